@@ -1,0 +1,177 @@
+//! The time, as a value that tests can move and that a clock jump cannot turn back.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+/// One reading of the clock, in milliseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Now {
+    /// What the machine believes: for comparing with dates that peers send.
+    pub wall: u64,
+    /// For ages. It follows the wall clock forwards (a suspend stops the monotonic clock) and the
+    /// monotonic clock when the wall clock is set back, so it never shows less time than has passed.
+    pub steady: u64,
+}
+
+impl Now {
+    /// The wall time in the form that date formatters take.
+    pub fn system_time(self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.wall)
+    }
+}
+
+/// A shared handle on the time.
+#[derive(Clone)]
+pub struct Clock(Arc<State>);
+
+struct State {
+    /// When the system's clocks were first read; `None` for a clock that only tests move.
+    started: Option<Instant>,
+    manual_wall: AtomicI64,
+    manual_elapsed: AtomicU64,
+    /// The steady time at which the monotonic clock read zero. It only rises.
+    steady_origin: AtomicU64,
+    /// How far the steady time was ahead of the wall clock at the last reading.
+    lead: AtomicU64,
+}
+
+/// The two clocks are read one after the other and rounded, so they disagree by a little.
+const JITTER_MS: u64 = 50;
+
+impl Clock {
+    /// The machine's clock.
+    pub fn system() -> Self {
+        Self::new(Some(Instant::now()), 0)
+    }
+
+    /// A clock that stands at `wall` until it is moved.
+    pub fn manual(wall: SystemTime) -> Self {
+        Self::new(None, unix_millis(wall) as i64)
+    }
+
+    fn new(started: Option<Instant>, manual_wall: i64) -> Self {
+        let clock = Self(Arc::new(State {
+            started,
+            manual_wall: manual_wall.into(),
+            manual_elapsed: 0.into(),
+            steady_origin: 0.into(),
+            lead: 0.into(),
+        }));
+        clock.now();
+        clock
+    }
+
+    pub fn now(&self) -> Now {
+        let state = &*self.0;
+        let (wall, elapsed) = match state.started {
+            Some(started) => (unix_millis(SystemTime::now()), millis(started.elapsed())),
+            None => (
+                state.manual_wall.load(Relaxed).max(0) as u64,
+                state.manual_elapsed.load(Relaxed),
+            ),
+        };
+        let by_wall = wall + state.lead.load(Relaxed);
+        let by_monotonic = state.steady_origin.load(Relaxed) + elapsed;
+        if by_wall > by_monotonic + JITTER_MS {
+            state.steady_origin.fetch_max(by_wall - elapsed, Relaxed);
+            return Now {
+                wall,
+                steady: by_wall,
+            };
+        }
+        if by_monotonic > by_wall + JITTER_MS {
+            state.lead.fetch_max(by_monotonic - wall, Relaxed);
+        }
+        Now {
+            wall,
+            steady: by_monotonic,
+        }
+    }
+
+    /// Carries on from `last`, the final reading of an earlier run.
+    pub fn resume(&self, last: Now) {
+        /// A wall clock set back while nothing ran hides how long that was: assume long enough
+        /// for every lifetime to have ended.
+        const UNKNOWN_GAP_MS: u64 = (1 << 31) * 1000;
+        let mut lead = last.steady.saturating_sub(last.wall);
+        if lead <= JITTER_MS {
+            lead = 0;
+        }
+        let wall = self.now().wall;
+        if wall + 1000 < last.wall {
+            lead = lead.saturating_add(last.wall - wall + UNKNOWN_GAP_MS);
+        }
+        self.0.lead.fetch_max(lead.min(u64::MAX / 4), Relaxed);
+    }
+
+    /// Lets `time` pass on a manual clock.
+    pub fn advance(&self, time: Duration) {
+        self.0.manual_elapsed.fetch_add(millis(time), Relaxed);
+        self.jump(millis(time) as i64);
+    }
+
+    /// Moves only the wall time of a manual clock, as a suspend or a user setting the date does.
+    pub fn jump(&self, millis: i64) {
+        self.0.manual_wall.fetch_add(millis, Relaxed);
+    }
+}
+
+/// A duration in whole milliseconds, small enough to add to any time.
+pub fn millis(time: Duration) -> u64 {
+    time.as_secs().min(1 << 40) * 1000 + u64::from(time.subsec_millis())
+}
+
+pub fn unix_millis(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .map_or(0, millis)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> Clock {
+        Clock::manual(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds))
+    }
+
+    #[test]
+    fn a_suspend_counts_as_time_passed() {
+        let clock = at(1000);
+        clock.jump(60_000);
+        assert_eq!(clock.now().steady, 1_060_000);
+    }
+
+    #[test]
+    fn a_clock_set_back_makes_nothing_younger() {
+        let clock = at(1000);
+        clock.jump(-500_000);
+        clock.advance(Duration::from_secs(10));
+        assert_eq!(
+            clock.now(),
+            Now {
+                wall: 510_000,
+                steady: 1_010_000
+            }
+        );
+        clock.jump(60_000);
+        assert_eq!(clock.now().steady, 1_070_000);
+    }
+
+    #[test]
+    fn a_restart_keeps_the_lead_and_distrusts_a_clock_set_back() {
+        let clock = at(600);
+        clock.resume(Now {
+            wall: 500_000,
+            steady: 900_000,
+        });
+        assert_eq!(clock.now().steady, 1_000_000);
+
+        let clock = at(100);
+        clock.resume(Now {
+            wall: 500_000,
+            steady: 500_000,
+        });
+        assert!(clock.now().steady > 500_000 + 10 * 365 * 86_400_000);
+    }
+}

@@ -1,0 +1,18 @@
+//! A caching HTTP proxy for phones, emulators and sidecars.
+
+pub mod access;
+pub mod admin;
+pub mod cli;
+pub mod clock;
+pub mod consistency;
+pub mod hints;
+pub mod message;
+pub mod origin;
+pub mod policy;
+pub mod redis;
+pub mod settings;
+pub mod shared;
+pub mod sim;
+pub mod text;
+pub mod tls;
+pub mod upstream;
