@@ -1,1 +1,21 @@
-//! The text module.
+//! Text as people type and save it: units, spellings, encodings, and making it safe to show.
+
+mod escape;
+mod file;
+pub mod har;
+mod lines;
+mod spelling;
+mod units;
+mod urls;
+
+pub use escape::{escape_csv, escape_html, printable};
+pub use file::{open, read_to_string};
+pub use lines::Lines;
+pub use spelling::nearest;
+pub use units::{UnitError, duration, show_count, show_size, size};
+pub use urls::urls;
+
+/// The error for a file that was read but cannot be used.
+fn invalid(message: impl Into<String>) -> std::io::Error {
+    std::io::Error::new(std::io::ErrorKind::InvalidData, message.into())
+}
