@@ -1,1 +1,11 @@
-//! The consistency module.
+//! How long a stored copy is trusted, and when it is checked in the background.
+//!
+//! The schemes are those of Bžoch (2014), chapter 5. The daemon and the simulator both run this code.
+
+mod distance;
+mod plan;
+mod schedule;
+
+pub use distance::{close_enough, refetch_priority};
+pub use plan::{Basis, Check, Lifetimes, Mode, Plan, UnknownMode, plan};
+pub use schedule::{Due, Schedule};

@@ -1,0 +1,415 @@
+//! When to check which entries in the background. Times are milliseconds on a clock that never
+//! steps back.
+//!
+//! Freshness never depends on this: an entry that is not watched, or whose check is late, expires
+//! and is checked by its next read.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+
+use super::{Check, Plan};
+
+/// Entries watched in all.
+const MAX_WATCHED: usize = 100_000;
+/// Entries of one backend and lifetime that each cost a request of their own.
+const MAX_SINGLES: usize = 4096;
+/// Entries in one [`Due`].
+const MAX_DUE: usize = 1000;
+/// An entry that nobody reads is watched for this many lifetimes, within the bounds below.
+const IDLE_LIFETIMES: u64 = 100;
+const MIN_IDLE_MS: u64 = 60_000;
+const MAX_IDLE_MS: u64 = 24 * 3_600_000;
+/// The wait after a failure, which doubles with each further one.
+const FIRST_BACKOFF_MS: u64 = 1000;
+const MAX_BACKOFF_MS: u64 = 300_000;
+
+/// Entries to check now: in one message if `batch`, else with a conditional request each.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Due {
+    pub backend: u32,
+    pub batch: bool,
+    pub ids: Vec<u64>,
+}
+
+/// The entries that share a timer. The order puts a backend's shortest lifetime first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Group {
+    backend: u32,
+    batch: bool,
+    lifetime: u32,
+}
+
+impl Group {
+    /// How far ahead of expiry a check leaves, so that its answer is back in time.
+    fn lead(self) -> u64 {
+        u64::from((self.lifetime / 10).max((self.lifetime / 4).min(500)))
+    }
+
+    fn period(self) -> u64 {
+        u64::from(self.lifetime) - self.lead()
+    }
+
+    fn idle_limit(self) -> u64 {
+        (u64::from(self.lifetime) * IDLE_LIFETIMES).clamp(MIN_IDLE_MS, MAX_IDLE_MS)
+    }
+}
+
+struct Timer {
+    fires_at: u64,
+    /// Newcomers that are about to expire bring the timer forward, but not before this.
+    rests_until: u64,
+    members: Vec<Member>,
+}
+
+struct Member {
+    id: u64,
+    read_at: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Place {
+    group: Group,
+    slot: u32,
+}
+
+struct Backoff {
+    wait: u64,
+    until: u64,
+}
+
+/// The background checks of one cache.
+#[derive(Default)]
+pub struct Schedule {
+    timers: BTreeMap<Group, Timer>,
+    places: HashMap<u64, Place>,
+    backoffs: HashMap<u32, Backoff>,
+}
+
+impl Schedule {
+    /// Keeps an entry checked as `plan` says, if there is room.
+    ///
+    /// For an entry that is already watched this does not count as a read, so it may be called
+    /// after every background check, whose fresh hint can move the entry to another group.
+    pub fn watch(&mut self, id: u64, backend: u32, plan: &Plan, expires_at: u64, now: u64) {
+        let group = Group {
+            backend,
+            batch: plan.check == Check::Batch,
+            lifetime: u32::try_from(plan.lifetime.as_millis()).unwrap_or(u32::MAX),
+        };
+        let wanted = plan.check != Check::OnRead && group.lifetime > 0;
+        if wanted
+            && self
+                .places
+                .get(&id)
+                .is_some_and(|place| place.group == group)
+        {
+            return;
+        }
+        let read_at = self.take(id).map_or(now, |member| member.read_at);
+        if !wanted || self.places.len() >= MAX_WATCHED {
+            return;
+        }
+        let timer = self.timers.entry(group).or_insert_with(|| Timer {
+            fires_at: now + group.period(),
+            rests_until: now + group.lead(),
+            members: Vec::new(),
+        });
+        if !group.batch && timer.members.len() >= MAX_SINGLES {
+            return;
+        }
+        let needed_at = expires_at.saturating_sub(group.lead());
+        timer.fires_at = timer.fires_at.min(needed_at.max(timer.rests_until));
+        let slot = timer.members.len() as u32;
+        timer.members.push(Member { id, read_at });
+        self.places.insert(id, Place { group, slot });
+    }
+
+    /// Notes that a client read the entry. False if it is not watched, as after a long idle time.
+    pub fn read(&mut self, id: u64, now: u64) -> bool {
+        let member = self.places.get(&id).and_then(|place| {
+            self.timers
+                .get_mut(&place.group)?
+                .members
+                .get_mut(place.slot as usize)
+        });
+        member.map(|member| member.read_at = now).is_some()
+    }
+
+    /// Stops checking an entry that was evicted or purged.
+    pub fn forget(&mut self, id: u64) {
+        self.take(id);
+    }
+
+    fn take(&mut self, id: u64) -> Option<Member> {
+        let place = self.places.remove(&id)?;
+        let members = &mut self.timers.get_mut(&place.group)?.members;
+        let member = members.swap_remove(place.slot as usize);
+        if let Some(moved) = members.get(place.slot as usize) {
+            self.places.insert(moved.id, place);
+        }
+        if members.is_empty() {
+            self.timers.remove(&place.group);
+            if self.timers_of(place.group.backend).next().is_none() {
+                self.backoffs.remove(&place.group.backend);
+            }
+        }
+        Some(member)
+    }
+
+    /// How many entries are watched.
+    pub fn watched(&self) -> usize {
+        self.places.len()
+    }
+
+    /// The first moment at which [`due`](Self::due) has something to do.
+    pub fn next_due(&self) -> Option<u64> {
+        let timers = self.timers.iter();
+        timers
+            .map(|(group, timer)| timer.fires_at.max(self.held_until(group.backend)))
+            .min()
+    }
+
+    /// The checks to make now. Each is handed out once, and its timer starts again.
+    pub fn due(&mut self, now: u64) -> Vec<Due> {
+        let mut work: Vec<Due> = Vec::new();
+        for group in self.firing(now) {
+            self.drop_idle(group, now);
+            let Some(timer) = self.timers.get_mut(&group) else {
+                continue;
+            };
+            timer.fires_at = now + group.period();
+            timer.rests_until = now + group.period() / 2;
+            let Group { backend, batch, .. } = group;
+            for member in &timer.members {
+                match work.last_mut() {
+                    Some(due)
+                        if (due.backend, due.batch) == (backend, batch)
+                            && due.ids.len() < MAX_DUE =>
+                    {
+                        due.ids.push(member.id);
+                    }
+                    _ => work.push(Due {
+                        backend,
+                        batch,
+                        ids: vec![member.id],
+                    }),
+                }
+            }
+        }
+        work
+    }
+
+    /// The groups whose time has come, and those that can ride in the same message rather than
+    /// wake the radio again before the next one.
+    fn firing(&self, now: u64) -> Vec<Group> {
+        let mut firing = Vec::new();
+        let mut carrier: Option<Group> = None;
+        for (&group, timer) in &self.timers {
+            if now < self.held_until(group.backend) {
+                continue;
+            }
+            carrier = carrier.filter(|carrier| carrier.backend == group.backend);
+            let rides = carrier.is_some_and(|carrier| timer.fires_at < now + carrier.period());
+            if timer.fires_at <= now || rides {
+                firing.push(group);
+                carrier = carrier.or(group.batch.then_some(group));
+            }
+        }
+        firing
+    }
+
+    fn drop_idle(&mut self, group: Group, now: u64) {
+        let members = self
+            .timers
+            .get(&group)
+            .into_iter()
+            .flat_map(|timer| &timer.members);
+        let idle: Vec<u64> = members
+            .filter(|member| now.saturating_sub(member.read_at) > group.idle_limit())
+            .map(|member| member.id)
+            .collect();
+        idle.into_iter().for_each(|id| self.forget(id));
+    }
+
+    /// A check was answered: ends the backend's back-off.
+    pub fn succeeded(&mut self, backend: u32) {
+        self.backoffs.remove(&backend);
+    }
+
+    /// A check failed: the backend is left alone for a while. Checks that fail together count once.
+    pub fn failed(&mut self, backend: u32, now: u64) {
+        if now < self.held_until(backend) {
+            return;
+        }
+        let Some(period) = self
+            .timers_of(backend)
+            .map(|(group, _)| group.period())
+            .min()
+        else {
+            return;
+        };
+        let wait = match self.backoffs.get(&backend) {
+            Some(last) => last.wait * 2,
+            None => period.max(FIRST_BACKOFF_MS),
+        };
+        let wait = wait.min(MAX_BACKOFF_MS);
+        self.backoffs.insert(
+            backend,
+            Backoff {
+                wait,
+                until: now + wait,
+            },
+        );
+    }
+
+    /// The link is back: everything of this backend is due at once.
+    pub fn hurry(&mut self, backend: u32, now: u64) {
+        self.backoffs.remove(&backend);
+        self.timers_of(backend)
+            .for_each(|(_, timer)| timer.fires_at = now);
+    }
+
+    fn held_until(&self, backend: u32) -> u64 {
+        self.backoffs
+            .get(&backend)
+            .map_or(0, |backoff| backoff.until)
+    }
+
+    fn timers_of(&mut self, backend: u32) -> impl Iterator<Item = (&Group, &mut Timer)> {
+        let first = Group {
+            backend,
+            batch: false,
+            lifetime: 0,
+        };
+        self.timers
+            .range_mut(first..)
+            .take_while(move |(group, _)| group.backend == backend)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn watch(schedule: &mut Schedule, id: u64, seconds: u64, check: Check, now: u64) {
+        let lifetime = Duration::from_secs(seconds);
+        schedule.watch(id, 0, &Plan { lifetime, check }, now + seconds * 1000, now);
+    }
+
+    /// Every message up to `end`, with its time.
+    fn run(schedule: &mut Schedule, end: u64) -> Vec<(u64, Due)> {
+        let mut sent = Vec::new();
+        while let Some(now) = schedule.next_due().filter(|&at| at <= end) {
+            sent.extend(schedule.due(now).into_iter().map(|due| (now, due)));
+        }
+        sent
+    }
+
+    #[test]
+    fn two_hundred_files_of_equal_lifetime_share_each_message() {
+        let mut schedule = Schedule::default();
+        (0..200).for_each(|id| watch(&mut schedule, id, 2, Check::Batch, id));
+        let sent = run(&mut schedule, 7000);
+        let sent: Vec<_> = sent.iter().map(|(at, due)| (*at, due.ids.len())).collect();
+        assert_eq!(sent, [(1500, 200), (3000, 200), (4500, 200), (6000, 200)]);
+    }
+
+    #[test]
+    fn slower_groups_ride_along_and_none_expires() {
+        let mut schedule = Schedule::default();
+        let lifetimes = [10, 20, 90, 300];
+        for (id, seconds) in (0..).zip(lifetimes) {
+            watch(&mut schedule, id, seconds, Check::Batch, id * 700);
+        }
+        let sent = run(&mut schedule, 900_000);
+        assert_eq!(sent.len(), 100, "only the 10 s group's messages");
+        for (id, seconds) in (0..).zip(lifetimes) {
+            let checks = sent.iter().filter(|(_, due)| due.ids.contains(&id));
+            let times: Vec<u64> = checks.map(|(at, _)| *at).chain([900_000]).collect();
+            assert!(
+                times.len() > 2
+                    && times
+                        .windows(2)
+                        .all(|pair| pair[1] - pair[0] < seconds * 1000)
+            );
+        }
+    }
+
+    #[test]
+    fn checks_stop_for_an_entry_that_nobody_reads() {
+        let mut schedule = Schedule::default();
+        watch(&mut schedule, 1, 2, Check::Batch, 0);
+        watch(&mut schedule, 2, 2, Check::Batch, 0);
+        assert_eq!(run(&mut schedule, 150_000).pop().unwrap().1.ids, [1, 2]);
+        assert!(schedule.read(2, 150_000));
+        watch(&mut schedule, 1, 1, Check::Batch, 150_000);
+        assert_eq!(run(&mut schedule, 300_000).pop().unwrap().1.ids, [2]);
+        run(&mut schedule, 400_000);
+        assert_eq!(schedule.next_due(), None);
+        assert!(!schedule.read(2, 400_000));
+    }
+
+    #[test]
+    fn failures_back_off_until_the_link_returns() {
+        let mut schedule = Schedule::default();
+        watch(&mut schedule, 1, 2, Check::Single, 0);
+        let mut times = Vec::new();
+        for _ in 0..5 {
+            let now = schedule.next_due().unwrap();
+            assert!(schedule.due(now - 1).is_empty());
+            assert_eq!(schedule.due(now).len(), 1);
+            schedule.failed(0, now);
+            schedule.failed(0, now + 1);
+            times.push(now);
+        }
+        assert_eq!(times, [1500, 3000, 6000, 12_000, 24_000]);
+        schedule.hurry(0, 25_000);
+        assert_eq!(schedule.due(25_000).len(), 1);
+    }
+
+    #[test]
+    fn work_is_bounded() {
+        let mut schedule = Schedule::default();
+        (0..5000).for_each(|id| watch(&mut schedule, id, 2, Check::Single, 0));
+        assert_eq!(schedule.watched(), MAX_SINGLES);
+        (5000..110_000).for_each(|id| watch(&mut schedule, id, 2, Check::Batch, 0));
+        assert_eq!(schedule.watched(), MAX_WATCHED);
+        assert!(
+            schedule
+                .due(1500)
+                .iter()
+                .all(|due| due.ids.len() <= MAX_DUE)
+        );
+    }
+
+    #[test]
+    fn what_is_due_is_exactly_what_is_watched() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut schedule = Schedule::default();
+        let mut watched = std::collections::BTreeSet::new();
+        for _ in 0..5000 {
+            let id = random.u64(..50);
+            let check = random
+                .choice([Check::OnRead, Check::Single, Check::Batch])
+                .unwrap();
+            watch(&mut schedule, id, random.u64(1..4), check, 0);
+            watched.insert(id);
+            if check == Check::OnRead || random.bool() {
+                watched.remove(&id);
+                if check != Check::OnRead {
+                    schedule.forget(id);
+                }
+            }
+        }
+        let mut due: Vec<u64> = schedule
+            .due(5000)
+            .into_iter()
+            .flat_map(|due| due.ids)
+            .collect();
+        due.sort_unstable();
+        assert_eq!(due, Vec::from_iter(watched));
+    }
+}
