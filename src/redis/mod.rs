@@ -1,1 +1,331 @@
-//! The redis module.
+//! One connection to Redis or Valkey, single or Cluster, that never holds a caller up for long.
+//!
+//! A task owns connecting. Once a call fails, later calls fail at once, until that task has had an
+//! answer within the deadline again.
+
+mod address;
+mod connection;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ::redis::{Cmd, ErrorKind, FromRedisValue, Pipeline, RedisError, RedisResult};
+use ::redis::{ScriptInvocation, ServerErrorKind};
+use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGauge, Opts, Registry};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+pub use address::{Address, BadAddress};
+use connection::{Connection, Connector};
+
+/// The deadline of work that no request waits for, unless the ordinary one is longer.
+const PATIENCE: Duration = Duration::from_secs(2);
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const LAST_RETRY: Duration = Duration::from_secs(1);
+
+pub struct Options {
+    pub address: Address,
+    /// The longest that a request waits for Redis.
+    pub deadline: Duration,
+    /// PEM files of authorities to trust beside the system's.
+    pub extra_roots: Vec<PathBuf>,
+    /// Start without connecting, as after [`Redis::set_offline`].
+    pub offline: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error("cannot read the certificates in {0}: {1}")]
+    Roots(PathBuf, std::io::Error),
+    #[error("cannot use the Redis settings: {0}")]
+    Client(#[from] RedisError),
+    #[error(transparent)]
+    Metrics(#[from] prometheus::Error),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The command may or may not have run.
+    #[error("Redis is not answering")]
+    Away,
+    /// Redis is there, but did not like this command, or gave an answer of the wrong shape.
+    #[error("Redis refused a command: {0}")]
+    Refused(RedisError),
+}
+
+#[derive(Clone)]
+enum State {
+    /// No attempt has ended yet, so callers wait for one.
+    Starting,
+    Up(Connection),
+    Down,
+    Offline,
+}
+
+#[derive(Clone)]
+pub struct Redis {
+    link: Arc<Link>,
+    deadline: Duration,
+    cutoff: Option<Instant>,
+    _keeper: Arc<AbortOnDropHandle<()>>,
+}
+
+struct Link {
+    address: Address,
+    state: watch::Sender<State>,
+    up: IntGauge,
+    calls: IntCounterVec,
+    seconds: Histogram,
+}
+
+impl Redis {
+    /// Starts connecting in the background. Needs a tokio runtime, but no running Redis.
+    pub fn new(options: Options, registry: &Registry) -> Result<Self, SetupError> {
+        let connector = Connector::new(&options.address, &options.extra_roots)?;
+        let link = Arc::new(Link::new(options.address, registry)?);
+        if options.offline {
+            link.set(State::Offline);
+        }
+        let keeper = tokio::spawn(keep(link.clone(), connector, options.deadline));
+        Ok(Self {
+            link,
+            deadline: options.deadline,
+            cutoff: None,
+            _keeper: Arc::new(AbortOnDropHandle::new(keeper)),
+        })
+    }
+
+    /// The same connection with a deadline fit for background work.
+    pub fn patient(&self) -> Self {
+        Self {
+            deadline: self.deadline.max(PATIENCE),
+            ..self.clone()
+        }
+    }
+
+    /// The same connection for several calls that share one deadline, which ends at `cutoff`.
+    pub fn until(&self, cutoff: Instant) -> Self {
+        Self {
+            cutoff: Some(cutoff),
+            ..self.clone()
+        }
+    }
+
+    pub fn deadline(&self) -> Duration {
+        self.deadline
+    }
+
+    /// The full name of a key. Keys with the same `tag` live on one node of a Cluster.
+    pub fn key(&self, tag: &str, name: &str) -> String {
+        format!("{}:{{{tag}}}:{name}", self.link.address.prefix())
+    }
+
+    pub fn is_up(&self) -> bool {
+        matches!(*self.link.state.borrow(), State::Up(_))
+    }
+
+    /// While offline there is no connection and no attempt at one.
+    pub fn set_offline(&self, offline: bool) {
+        if offline != matches!(*self.link.state.borrow(), State::Offline) {
+            let state = if offline {
+                State::Offline
+            } else {
+                State::Starting
+            };
+            self.link.set(state);
+        }
+    }
+
+    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
+        self.call(|mut to| async move { command.query_async(&mut to).await })
+            .await
+    }
+
+    /// All the keys must have one tag.
+    pub async fn pipeline<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, Error> {
+        self.call(|mut to| async move { commands.query_async(&mut to).await })
+            .await
+    }
+
+    /// All the keys must have one tag.
+    pub async fn script<T: FromRedisValue>(
+        &self,
+        script: &ScriptInvocation<'_>,
+    ) -> Result<T, Error> {
+        self.call(|mut to| async move { script.invoke_async(&mut to).await })
+            .await
+    }
+
+    async fn call<T, F>(&self, run: impl FnOnce(Connection) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = RedisResult<T>>,
+    {
+        let link = &self.link;
+        let started = Instant::now();
+        let cutoff = self.cutoff.unwrap_or(started + self.deadline);
+        let attempt = async { Some(run(link.connection().await?).await) };
+        let (result, outcome) = match timeout_at(cutoff, attempt).await {
+            Ok(None) => ("skipped", Err(Error::Away)),
+            Ok(Some(Ok(value))) => ("ok", Ok(value)),
+            Ok(Some(Err(error))) if !is_outage(&error) => ("refused", Err(Error::Refused(error))),
+            Ok(Some(Err(_))) => ("error", Err(Error::Away)),
+            Err(_) => ("timeout", Err(Error::Away)),
+        };
+        link.calls.with_label_values(&[result]).inc();
+        match result {
+            "ok" => link.seconds.observe(started.elapsed().as_secs_f64()),
+            "error" | "timeout" => link.set_unless_offline(State::Down),
+            _ => {}
+        }
+        outcome
+    }
+}
+
+/// Whether other commands would fail as this one did.
+fn is_outage(error: &RedisError) -> bool {
+    use ServerErrorKind::{BusyLoading, ClusterDown, MasterDown, Moved, ReadOnly};
+    match error.kind() {
+        ErrorKind::Server(kind) => {
+            matches!(
+                kind,
+                BusyLoading | ClusterDown | MasterDown | Moved | ReadOnly
+            )
+        }
+        ErrorKind::Extension => matches!(error.code(), Some("NOAUTH" | "BUSY")),
+        ErrorKind::UnexpectedReturnType | ErrorKind::Parse => false,
+        _ => true,
+    }
+}
+
+impl Link {
+    fn new(address: Address, registry: &Registry) -> prometheus::Result<Self> {
+        let up = IntGauge::new(
+            "pannier_redis_up",
+            "Whether Redis answers within the deadline.",
+        )?;
+        let help = "Calls to Redis, by result; skipped ones were not made because it was away.";
+        let calls = IntCounterVec::new(Opts::new("pannier_redis_calls_total", help), &["result"])?;
+        for result in ["ok", "refused", "error", "timeout", "skipped"] {
+            calls.with_label_values(&[result]);
+        }
+        let help = "How long successful calls to Redis took.";
+        let buckets = prometheus::exponential_buckets(0.000_25, 4.0, 7)?;
+        let seconds = HistogramOpts::new("pannier_redis_call_duration_seconds", help);
+        let seconds = Histogram::with_opts(seconds.buckets(buckets))?;
+        registry.register(Box::new(up.clone()))?;
+        registry.register(Box::new(calls.clone()))?;
+        registry.register(Box::new(seconds.clone()))?;
+        Ok(Self {
+            address,
+            state: watch::Sender::new(State::Starting),
+            up,
+            calls,
+            seconds,
+        })
+    }
+
+    async fn connection(&self) -> Option<Connection> {
+        match self
+            .reached(|state| !matches!(state, State::Starting))
+            .await
+        {
+            State::Up(connection) => Some(connection),
+            _ => None,
+        }
+    }
+
+    async fn reached(&self, wanted: impl FnMut(&State) -> bool) -> State {
+        let mut states = self.state.subscribe();
+        let state = states.wait_for(wanted).await;
+        state.map_or(State::Down, |state| state.clone())
+    }
+
+    fn set(&self, new: State) {
+        self.state.send_modify(|state| self.replace(state, new));
+    }
+
+    fn set_unless_offline(&self, new: State) {
+        self.state.send_modify(|state| {
+            if !matches!(state, State::Offline) {
+                self.replace(state, new);
+            }
+        });
+    }
+
+    fn replace(&self, state: &mut State, new: State) {
+        self.up.set(matches!(new, State::Up(_)).into());
+        *state = new;
+    }
+}
+
+async fn keep(link: Arc<Link>, connector: Connector, deadline: Duration) {
+    loop {
+        link.reached(|state| !matches!(state, State::Offline)).await;
+        tokio::select! {
+            biased;
+            _ = link.reached(|state| matches!(state, State::Offline)) => {}
+            () = stay_connected(&link, &connector, deadline) => {}
+        }
+    }
+}
+
+async fn stay_connected(link: &Link, connector: &Connector, deadline: Duration) {
+    let mut last = None;
+    let mut pause = FIRST_RETRY;
+    let mut complaint = None;
+    loop {
+        match connector.working(&mut last, deadline).await {
+            Ok(connection) => {
+                if complaint.take().is_some() {
+                    tracing::info!("Redis at {} is back", link.address);
+                }
+                let since = Instant::now();
+                link.set_unless_offline(State::Up(connection));
+                link.reached(|state| !matches!(state, State::Up(_))).await;
+                // A server that answers PING and fails real work must not cost every call a deadline.
+                if since.elapsed() > LAST_RETRY {
+                    pause = FIRST_RETRY;
+                    continue;
+                }
+            }
+            Err(error) => {
+                link.set_unless_offline(State::Down);
+                if complaint.replace(error.kind()) != Some(error.kind()) {
+                    tracing::warn!("going on without Redis at {}: {error}", link.address);
+                }
+            }
+        }
+        // At random, so that a fleet does not come back in step.
+        sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+        pause = (pause * 2).min(LAST_RETRY);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_server_costs_one_deadline_and_then_none() {
+        let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let options = Options {
+            address: format!("redis://{}", silent.local_addr().unwrap())
+                .parse()
+                .unwrap(),
+            deadline: Duration::from_millis(100),
+            extra_roots: Vec::new(),
+            offline: false,
+        };
+        let redis = Redis::new(options, &Registry::new()).unwrap();
+        let started = Instant::now();
+        for _ in 0..20 {
+            let answer = redis.query::<()>(&::redis::cmd("PING")).await;
+            assert!(matches!(answer, Err(Error::Away)));
+        }
+        assert_eq!(started.elapsed(), Duration::from_millis(100));
+        assert_eq!(redis.link.calls.with_label_values(&["skipped"]).get(), 19);
+        assert!(!redis.is_up());
+    }
+}
