@@ -1,1 +1,9 @@
-//! The access module.
+//! Who may use the proxy, where each client may go, and which hosts are left alone.
+
+mod clients;
+mod destinations;
+mod hosts;
+
+pub use clients::{CHALLENGE, Denied, Gate};
+pub use destinations::{EMULATOR_HOST, Reach, Refused, is_local_only, permitted};
+pub use hosts::{is_probe, never_intercepted};

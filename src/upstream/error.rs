@@ -1,0 +1,238 @@
+//! Why a backend gave no answer, as a status, an RFC 9209 error type and a sentence.
+
+use std::error::Error as _;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use http::StatusCode;
+use humantime::format_duration;
+
+use super::heads::{MAX_FIELDS, MAX_HEAD_BYTES};
+use crate::access::Refused;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error("upstream.parent must look like http://[user:password@]host:port")]
+    Parent,
+    #[error("tls.extra_roots: {}: {reason}", path.display())]
+    Root { path: PathBuf, reason: String },
+    #[error("cannot register the upstream metrics: {0}")]
+    Metrics(#[from] prometheus::Error),
+}
+
+#[derive(Clone, Debug)]
+pub struct Error(Arc<(Box<str>, Kind)>);
+
+#[derive(Debug)]
+pub(super) enum Kind {
+    Offline,
+    Own(SocketAddr),
+    LocalOnly(IpAddr),
+    Busy(usize),
+    Dns(io::Error),
+    Connect(io::Error),
+    /// This machine ran out of descriptors or ports, which says nothing about the backend.
+    Exhausted(io::Error),
+    ConnectTimeout(Duration),
+    ParentUnreachable(String),
+    ParentRefused(StatusCode),
+    Certificate(String),
+    Tls(String),
+    Closed(String),
+    ResponseTimeout(Duration),
+    HeadTooLarge,
+    Protocol(String),
+    TransferCoding,
+    BodyCut(String),
+    BodyTimeout(Duration),
+    /// The client's request, not the backend, is at fault.
+    Request(String),
+}
+
+impl Error {
+    pub(super) fn new(authority: &str, kind: Kind) -> Self {
+        Self(Arc::new((authority.into(), kind)))
+    }
+
+    pub fn status(&self) -> StatusCode {
+        self.0.1.class().0
+    }
+
+    /// The error type of RFC 9209.
+    pub fn proxy_status(&self) -> &'static str {
+        self.0.1.class().1
+    }
+
+    /// Whether the link is at fault, so that a stale response may stand in.
+    pub fn is_unreachable(&self) -> bool {
+        use Kind::*;
+        match self.0.1 {
+            Offline | Busy(_) | Dns(_) | Connect(_) | Exhausted(_) | ConnectTimeout(_)
+            | ParentUnreachable(_) | Closed(_) | ResponseTimeout(_) | BodyCut(_)
+            | BodyTimeout(_) => true,
+            ParentRefused(status) => status.is_server_error(),
+            Own(_) | LocalOnly(_) | Certificate(_) | Tls(_) | HeadTooLarge | Protocol(_)
+            | TransferCoding | Request(_) => false,
+        }
+    }
+
+    pub fn is_offline(&self) -> bool {
+        matches!(self.0.1, Kind::Offline)
+    }
+
+    /// The listener of the proxy's own that the request was for.
+    pub fn is_own_address(&self) -> Option<SocketAddr> {
+        match self.0.1 {
+            Kind::Own(listener) => Some(listener),
+            _ => None,
+        }
+    }
+}
+
+impl Kind {
+    fn class(&self) -> (StatusCode, &'static str) {
+        const BAD: StatusCode = StatusCode::BAD_GATEWAY;
+        const LATE: StatusCode = StatusCode::GATEWAY_TIMEOUT;
+        const BUSY: StatusCode = StatusCode::SERVICE_UNAVAILABLE;
+        match self {
+            Self::Offline => (LATE, "destination_unavailable"),
+            Self::Own(_) => (StatusCode::FORBIDDEN, "proxy_loop_detected"),
+            Self::LocalOnly(_) => (StatusCode::FORBIDDEN, "destination_ip_prohibited"),
+            Self::Busy(_) => (BUSY, "connection_limit_reached"),
+            Self::Exhausted(_) => (BUSY, "proxy_internal_error"),
+            Self::Dns(_) => (BAD, "dns_error"),
+            Self::Connect(cause) => match cause.kind() {
+                io::ErrorKind::ConnectionRefused => (BAD, "connection_refused"),
+                io::ErrorKind::TimedOut => (LATE, "connection_timeout"),
+                _ => (BAD, "destination_ip_unroutable"),
+            },
+            Self::ConnectTimeout(_) => (LATE, "connection_timeout"),
+            Self::ParentUnreachable(_) | Self::ParentRefused(_) => (BAD, "destination_unavailable"),
+            Self::Certificate(_) => (BAD, "tls_certificate_error"),
+            Self::Tls(_) => (BAD, "tls_protocol_error"),
+            Self::Closed(_) => (BAD, "connection_terminated"),
+            Self::ResponseTimeout(_) => (LATE, "http_response_timeout"),
+            Self::HeadTooLarge => (BAD, "http_response_header_section_size"),
+            Self::Protocol(_) => (BAD, "http_protocol_error"),
+            Self::TransferCoding => (BAD, "http_response_transfer_coding"),
+            Self::BodyCut(_) => (BAD, "http_response_incomplete"),
+            Self::BodyTimeout(_) => (LATE, "connection_read_timeout"),
+            Self::Request(_) => (StatusCode::BAD_REQUEST, "http_request_error"),
+        }
+    }
+
+    /// Sorts an error that came before the head of a response.
+    pub fn before_answer(error: &hyper::Error) -> Self {
+        if error.is_parse_too_large() {
+            Self::HeadTooLarge
+        } else if error.is_parse() {
+            Self::Protocol(root_cause(error))
+        } else if error.is_user() {
+            Self::Request(root_cause(error))
+        } else {
+            Self::Closed(root_cause(error))
+        }
+    }
+}
+
+/// The innermost message, which is the one that says what happened.
+pub(super) fn root_cause(error: &hyper::Error) -> String {
+    std::iter::successors(error.source(), |&cause| cause.source())
+        .last()
+        .map_or_else(|| error.to_string(), ToString::to_string)
+}
+
+impl From<Refused> for Kind {
+    fn from(refused: Refused) -> Self {
+        match refused {
+            Refused::Own(listener) => Self::Own(listener),
+            Refused::LocalOnly(address) => Self::LocalOnly(address),
+        }
+    }
+}
+
+/// What is said of a backend, after its name.
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Offline => f.write_str(
+                "was not asked, because the proxy is offline. `pannier offline off` reconnects it.",
+            ),
+            Self::Own(_) => f.write_str("is this proxy, which does not send requests to itself."),
+            Self::LocalOnly(address) => write!(
+                f,
+                "leads to {address}, which only clients on the proxy's own machine may reach."
+            ),
+            Self::Busy(limit) => write!(
+                f,
+                "already has {limit} requests under way. Try again, or raise upstream.max_connections."
+            ),
+            Self::Dns(cause) => write!(
+                f,
+                "could not be looked up ({cause}). Check the name and the network."
+            ),
+            Self::Connect(cause) => write!(
+                f,
+                "could not be reached: {cause}. Check that the backend is running."
+            ),
+            Self::Exhausted(cause) => write!(
+                f,
+                "was not dialled: {cause}. Raise the proxy's limit on open files."
+            ),
+            Self::ConnectTimeout(limit) => write!(
+                f,
+                "did not accept a connection within {} (upstream.connect_timeout).",
+                format_duration(*limit)
+            ),
+            Self::ParentUnreachable(cause) => write!(
+                f,
+                "is behind the parent proxy, which failed ({cause}). Check upstream.parent."
+            ),
+            Self::ParentRefused(status) => write!(
+                f,
+                "is behind the parent proxy, which answered {status}. Check upstream.parent."
+            ),
+            Self::Certificate(cause) => write!(
+                f,
+                "has a certificate that is not trusted ({cause}). If a private CA signed it, add that CA to tls.extra_roots."
+            ),
+            Self::Tls(cause) => write!(
+                f,
+                "failed the TLS handshake ({cause}). Check that the port speaks HTTPS."
+            ),
+            Self::Closed(cause) => write!(f, "closed the connection without an answer ({cause})."),
+            Self::ResponseTimeout(limit) => write!(
+                f,
+                "did not answer within {} (upstream.timeout).",
+                format_duration(*limit)
+            ),
+            Self::HeadTooLarge => write!(
+                f,
+                "sent a response head over the limit of {} KiB or {MAX_FIELDS} fields.",
+                MAX_HEAD_BYTES / 1024
+            ),
+            Self::Protocol(cause) => write!(f, "did not answer in valid HTTP ({cause})."),
+            Self::TransferCoding => {
+                f.write_str("compressed its response with Transfer-Encoding, unasked.")
+            }
+            Self::BodyCut(cause) => write!(f, "broke off its response ({cause})."),
+            Self::BodyTimeout(limit) => write!(
+                f,
+                "stalled for {} within its response (upstream.timeout).",
+                format_duration(*limit)
+            ),
+            Self::Request(cause) => write!(f, "was not sent the whole request: {cause}."),
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.0.0, self.0.1)
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,110 @@
+//! The client side's metrics. Link state is read from the backends when it is scraped.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use prometheus::core::{Collector, Desc};
+use prometheus::proto::MetricFamily;
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+
+use super::backend::Backends;
+use super::{Error, Link};
+
+pub(super) struct Metrics {
+    pub requests: IntCounter,
+    pub connections: IntCounter,
+    pub retries: IntCounter,
+    errors: IntCounterVec,
+}
+
+impl Metrics {
+    pub fn register(registry: &Registry, backends: &Arc<Backends>) -> prometheus::Result<Self> {
+        let counter = |name: &str, help: &str| {
+            let counter = IntCounter::new(format!("pannier_upstream_{name}_total"), help)?;
+            registry.register(Box::new(counter.clone()))?;
+            prometheus::Result::Ok(counter)
+        };
+        let errors = IntCounterVec::new(
+            Opts::new(
+                "pannier_upstream_errors_total",
+                "Requests and tunnels that got no answer, by RFC 9209 error type",
+            ),
+            &["error"],
+        )?;
+        registry.register(Box::new(errors.clone()))?;
+        registry.register(Box::new(Links::new(backends.clone())?))?;
+        Ok(Self {
+            requests: counter("requests", "Requests for backends")?,
+            connections: counter("connections", "Connections opened to backends")?,
+            retries: counter("retries", "Requests sent again after a dead connection")?,
+            errors,
+        })
+    }
+
+    pub fn failed(&self, error: &Error) {
+        self.errors.with_label_values(&[error.proxy_status()]).inc();
+    }
+}
+
+struct Links {
+    backends: Arc<Backends>,
+    counts: IntGaugeVec,
+    named: IntGaugeVec,
+    idle: IntGauge,
+    offline: IntGauge,
+    scraping: Mutex<()>,
+}
+
+impl Links {
+    fn new(backends: Arc<Backends>) -> prometheus::Result<Self> {
+        let counts = Opts::new("pannier_backends", "Backends by the state of their link");
+        let named = Opts::new(
+            "pannier_backend_link",
+            "1 for the state of a backend's link; only the first few to have trouble are named",
+        );
+        Ok(Self {
+            backends,
+            counts: IntGaugeVec::new(counts, &["link"])?,
+            named: IntGaugeVec::new(named, &["backend", "link"])?,
+            idle: IntGauge::new(
+                "pannier_upstream_idle_connections",
+                "Pooled HTTP/1.1 connections waiting for a request",
+            )?,
+            offline: IntGauge::new("pannier_offline", "1 while the offline switch is on")?,
+            scraping: Mutex::default(),
+        })
+    }
+
+    fn parts(&self) -> [&dyn Collector; 4] {
+        [&self.counts, &self.named, &self.idle, &self.offline]
+    }
+}
+
+impl Collector for Links {
+    fn desc(&self) -> Vec<&Desc> {
+        self.parts().into_iter().flat_map(Collector::desc).collect()
+    }
+
+    fn collect(&self) -> Vec<MetricFamily> {
+        let _alone = self.scraping.lock();
+        let links = self.backends.links();
+        self.named.reset();
+        for state in Link::ALL {
+            let count = links.iter().filter(|known| known.link == state).count();
+            self.counts
+                .with_label_values(&[state.name()])
+                .set(count as i64);
+            for known in &links {
+                if self.backends.is_labelled(&known.origin) {
+                    self.named
+                        .with_label_values(&[&known.origin, state.name()])
+                        .set((known.link == state).into());
+                }
+            }
+        }
+        self.idle.set(self.backends.idle_connections() as i64);
+        self.offline.set(self.backends.is_offline().into());
+        let parts = self.parts();
+        parts.into_iter().flat_map(Collector::collect).collect()
+    }
+}
