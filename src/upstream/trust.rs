@@ -66,7 +66,9 @@ impl Trust {
         }
         let mut roots = self.extra.clone();
         roots.add_parsable_certificates(system.certs);
-        let config = ClientConfig::builder()
+        let config = ClientConfig::builder_with_provider(crate::tls::provider())
+            .with_safe_default_protocol_versions()
+            .map_err(tls_failure)?
             .with_root_certificates(roots)
             .with_no_client_auth();
         let offering = |protocols: &[&[u8]]| {
