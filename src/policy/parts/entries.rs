@@ -1,0 +1,165 @@
+//! The table of what a cache holds: ids to small, reused slot numbers, and the room they take.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+
+use crate::policy::{Access, Id};
+
+/// An entry's place in the table, and in every structure beside it.
+pub type Slot = u32;
+
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub id: Id,
+    pub size: u64,
+    /// The low bits of the time of its latest request; see [`Entries::age`].
+    pub last: u32,
+    /// Requests since it was stored; 0 marks a free slot.
+    pub count: u32,
+    pub backend: u32,
+    /// Seconds that its fetch took.
+    pub cost: f32,
+}
+
+#[derive(Default)]
+pub struct Entries {
+    index: HashTable<Slot>,
+    /// Seeded at random, since clients choose the keys. No result depends on the index's order.
+    hasher: RandomState,
+    slots: Vec<Entry>,
+    free: Vec<Slot>,
+    used: u64,
+    pub capacity: u64,
+    /// Logical time: the number of requests so far, the current one included.
+    pub now: u64,
+}
+
+impl Entries {
+    pub fn find(&self, id: Id) -> Option<Slot> {
+        self.index
+            .find(self.hasher.hash_one(id), |&slot| self[slot].id == id)
+            .copied()
+    }
+
+    /// Adds an id that is not in the table.
+    pub fn insert(&mut self, entry: Entry) -> Slot {
+        let slot = if let Some(slot) = self.free.pop() {
+            self.slots[slot as usize] = entry;
+            slot
+        } else {
+            self.slots.push(entry);
+            (self.slots.len() - 1) as Slot
+        };
+        let hash = |&slot: &Slot| self.hasher.hash_one(self.slots[slot as usize].id);
+        self.index.insert_unique(hash(&slot), slot, hash);
+        self.used = self.used.saturating_add(entry.size);
+        slot
+    }
+
+    /// Adds an id that is not in the table, as requested now.
+    pub fn add(&mut self, access: &Access, count: u32) -> Slot {
+        self.insert(Entry {
+            id: access.id,
+            size: access.size,
+            backend: access.backend,
+            cost: access.cost,
+            last: self.now as u32,
+            count: count.max(1),
+        })
+    }
+
+    /// As much of the request that stored an entry as is still known.
+    pub fn recall(&self, slot: Slot) -> Access {
+        let entry = &self[slot];
+        Access {
+            id: entry.id,
+            size: entry.size,
+            cost: entry.cost,
+            backend: entry.backend,
+            ..Access::default()
+        }
+    }
+
+    pub fn remove(&mut self, slot: Slot) -> Entry {
+        let entry = self[slot];
+        let hash = self.hasher.hash_one(entry.id);
+        if let Ok(found) = self.index.find_entry(hash, |&other| other == slot) {
+            found.remove();
+        }
+        self.slots[slot as usize].count = 0;
+        self.free.push(slot);
+        self.used = self.used.saturating_sub(entry.size);
+        entry
+    }
+
+    /// Sets an entry's size and returns the old one.
+    pub fn resize(&mut self, slot: Slot, size: u64) -> u64 {
+        let old = std::mem::replace(&mut self.slots[slot as usize].size, size);
+        self.used = self.used - old + size;
+        old
+    }
+
+    pub fn count_request(&mut self, slot: Slot) {
+        let count = &mut self.slots[slot as usize].count;
+        *count = count.saturating_add(1);
+    }
+
+    pub fn touch(&mut self, slot: Slot) {
+        self.slots[slot as usize].last = self.now as u32;
+    }
+
+    /// Requests since the time `last`. It wraps after 2³², which only misplaces one idle entry.
+    pub fn age(&self, last: u32) -> u32 {
+        (self.now as u32).wrapping_sub(last)
+    }
+
+    /// The time of an entry's latest request.
+    pub fn last(&self, slot: Slot) -> u64 {
+        self.now.saturating_sub(self.age(self[slot].last).into())
+    }
+
+    /// How many objects of this entry's size the capacity would hold, up to a million.
+    pub fn fitting(&self, slot: Slot) -> f64 {
+        (self.capacity as f64 / self[slot].size.max(1) as f64).min(1e6)
+    }
+
+    pub fn len(&self) -> usize {
+        self.index.len()
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used
+    }
+
+    pub fn room(&self) -> u64 {
+        self.capacity.saturating_sub(self.used)
+    }
+
+    /// A fraction of the capacity, rounded down.
+    pub fn share(&self, fraction: f64) -> u64 {
+        (self.capacity as f64 * fraction) as u64
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        (0..self.slots.len() as Slot).filter(|&slot| self[slot].count > 0)
+    }
+
+    /// Sorts slots from the least to the most recently requested.
+    pub fn oldest_first(&self, slots: impl Iterator<Item = Slot>) -> impl Iterator<Item = Slot> {
+        let mut aged: Vec<_> = slots
+            .map(|slot| (!self.age(self[slot].last), slot))
+            .collect();
+        aged.sort_unstable();
+        aged.into_iter().map(|(_, slot)| slot)
+    }
+}
+
+impl std::ops::Index<Slot> for Entries {
+    type Output = Entry;
+
+    fn index(&self, slot: Slot) -> &Entry {
+        &self.slots[slot as usize]
+    }
+}

@@ -1,0 +1,51 @@
+//! The structures that policies are built from. All of them start empty and are indexed by slot.
+
+mod entries;
+mod ghosts;
+mod heap;
+mod ledger;
+mod lists;
+mod pool;
+
+pub use entries::{Entries, Slot};
+pub use ghosts::Ghosts;
+pub use heap::{Heap, ordered};
+pub use ledger::Ledger;
+pub use lists::{Lists, Segments};
+pub use pool::Pool;
+
+/// Spreads an id over all 64 bits, the same way in every run (SplitMix64's finaliser).
+pub fn mix(id: u64) -> u64 {
+    let x = id.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ (x >> 31)
+}
+
+/// One value for each slot.
+#[derive(Default)]
+pub struct PerSlot<T>(Vec<T>);
+
+impl<T: Default> PerSlot<T> {
+    pub fn set(&mut self, slot: Slot, value: T) {
+        let index = slot as usize;
+        if index >= self.0.len() {
+            self.0.resize_with(index + 1, T::default);
+        }
+        self.0[index] = value;
+    }
+}
+
+impl<T> std::ops::Index<Slot> for PerSlot<T> {
+    type Output = T;
+
+    fn index(&self, slot: Slot) -> &T {
+        &self.0[slot as usize]
+    }
+}
+
+impl<T> std::ops::IndexMut<Slot> for PerSlot<T> {
+    fn index_mut(&mut self, slot: Slot) -> &mut T {
+        &mut self.0[slot as usize]
+    }
+}
