@@ -10,6 +10,7 @@ pub mod message;
 pub mod origin;
 pub mod policy;
 pub mod redis;
+pub mod semantics;
 pub mod settings;
 pub mod shared;
 pub mod sim;

@@ -1,0 +1,99 @@
+//! What a write makes out of date (RFC 9111 §4.4) and cache groups (RFC 9875).
+
+use http::{Method, StatusCode};
+
+use crate::message::{Fields, Selector, Url};
+
+/// The most groups that one response can join or invalidate.
+pub const MAX_GROUPS: usize = 128;
+
+/// The stored responses that an answer to `method` on `url` invalidates. A backend can name only
+/// its own.
+pub fn invalidated(
+    method: &Method,
+    url: &Url,
+    status: StatusCode,
+    fields: &Fields,
+) -> Vec<Selector> {
+    if method.is_safe() || !(status.is_success() || status.is_redirection()) {
+        return Vec::new();
+    }
+    let named = ["location", "content-location"]
+        .into_iter()
+        .filter_map(|name| url.join(fields.text(name)?))
+        .filter(|other| other.origin() == url.origin() && other != url);
+    let groups = strings(fields, "cache-group-invalidation")
+        .into_iter()
+        .map(|name| Selector::Group {
+            origin: Some(url.origin().to_owned()),
+            name,
+        });
+    [url.clone()]
+        .into_iter()
+        .chain(named)
+        .map(Selector::Url)
+        .chain(groups)
+        .collect()
+}
+
+/// An answer to POST that says it is the resource's new state may answer later GETs, given an
+/// explicit lifetime (RFC 9110 §9.3.3).
+pub fn represents_target(method: &Method, url: &Url, status: StatusCode, fields: &Fields) -> bool {
+    method == Method::POST
+        && status == StatusCode::OK
+        && fields
+            .text("content-location")
+            .and_then(|to| url.join(to))
+            .as_ref()
+            == Some(url)
+}
+
+/// The groups that a response belongs to.
+pub fn groups(fields: &Fields) -> Vec<String> {
+    strings(fields, "cache-groups")
+}
+
+fn strings(fields: &Fields, name: &str) -> Vec<String> {
+    let lines: Vec<_> = fields.all(name).collect();
+    if lines.is_empty() {
+        return Vec::new();
+    }
+    let joined = lines.join(&b',');
+    let members: sfv::List = sfv::Parser::new(&joined).parse().unwrap_or_default();
+    let string = |member: &sfv::ListEntry| match member {
+        sfv::ListEntry::Item(item) => item.bare_item.as_string().map(|s| s.as_str().to_owned()),
+        sfv::ListEntry::InnerList(_) => None,
+    };
+    members.iter().filter_map(string).take(MAX_GROUPS).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_invalidates_its_url_and_what_it_names_on_the_same_origin() {
+        let url: Url = "http://a/x".parse().unwrap();
+        let fields = Fields::from_iter([
+            ("Location", "/y"),
+            ("Content-Location", "http://b/z"),
+            ("Cache-Group-Invalidation", r#""g", token"#),
+        ]);
+        assert_eq!(
+            invalidated(&Method::PUT, &url, StatusCode::CREATED, &fields),
+            [
+                Selector::Url(url.clone()),
+                Selector::Url(url.with_path("/y")),
+                Selector::Group {
+                    origin: Some("http://a".into()),
+                    name: "g".into()
+                },
+            ]
+        );
+        assert_eq!(
+            invalidated(&Method::PUT, &url, StatusCode::FORBIDDEN, &fields),
+            []
+        );
+        assert_eq!(invalidated(&Method::GET, &url, StatusCode::OK, &fields), []);
+    }
+}
