@@ -11,6 +11,8 @@ use super::invalid;
 pub struct Entry {
     /// `startedDateTime`, as written.
     pub started: String,
+    /// How long it took, in milliseconds.
+    pub elapsed: f64,
     pub method: String,
     /// Without its fragment, which no server sees.
     pub url: String,
@@ -34,6 +36,7 @@ struct Log {
 #[serde(rename_all = "camelCase")]
 struct Exchange {
     started_date_time: Option<String>,
+    time: Option<f64>,
     request: Option<Request>,
     response: Option<Response>,
 }
@@ -96,6 +99,7 @@ impl From<Exchange> for Entry {
             .find(|&size| size > 0.0);
         Self {
             started: exchange.started_date_time.unwrap_or_default(),
+            elapsed: exchange.time.unwrap_or_default(),
             method: request.method.unwrap_or_else(|| "GET".into()),
             url,
             status: response.status.unwrap_or(0.0) as u16,

@@ -1,5 +1,6 @@
 //! Text as people type and save it: units, spellings, encodings, and making it safe to show.
 
+mod cells;
 mod escape;
 mod file;
 pub mod har;
@@ -8,6 +9,7 @@ mod spelling;
 mod units;
 mod urls;
 
+pub use cells::Cells;
 pub use escape::{escape_csv, escape_html, printable};
 pub use file::{open, read_to_string};
 pub use lines::Lines;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::io::{self, BufRead, Cursor, Read};
 use std::path::Path;
 
-use super::{Lines, har, invalid, open, printable};
+use super::{Cells, Lines, har, invalid, open, printable};
 
 /// The distinct http and https URLs of a file, in its order.
 ///
@@ -48,13 +48,14 @@ fn list(reader: impl BufRead) -> io::Result<Vec<String>> {
     let mut urls = Vec::new();
     let mut headings = 0;
     let mut separator = None;
+    let mut splitters = SEPARATORS.map(|separator| Cells::new(separator as u8));
     while let Some((number, line)) = lines.next_line()? {
         let text = String::from_utf8_lossy(line);
         let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
         if text.starts_with('#') || text.chars().all(|c| SEPARATORS.contains(&c) || c == '"') {
             continue;
         }
-        match url_in(text, separator) {
+        match url_in(text, separator, &mut splitters) {
             Some(url) if url.contains(char::REPLACEMENT_CHARACTER) => {
                 return Err(invalid(format!(
                     "line {number} is not UTF-8; save the file as UTF-8"
@@ -81,7 +82,7 @@ fn list(reader: impl BufRead) -> io::Result<Vec<String>> {
 
 /// Commas and semicolons are legal in a URL, so they split a line that starts with one only when
 /// a header row was split by them too.
-fn url_in(line: &str, header_separator: Option<char>) -> Option<String> {
+fn url_in(line: &str, header_separator: Option<char>, splitters: &mut [Cells]) -> Option<String> {
     let separator = header_separator.unwrap_or_else(|| {
         let before = line.find("://").map_or(line, |at| &line[..at]);
         let after_quote = line
@@ -93,14 +94,11 @@ fn url_in(line: &str, header_separator: Option<char>) -> Option<String> {
             .find(|&c| outside.contains(c))
             .unwrap_or('\t')
     });
-    let row = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .delimiter(separator as u8)
-        .from_reader(line.as_bytes())
-        .into_records()
-        .next()?
-        .ok()?;
-    let cell = row.iter().map(str::trim).find(|cell| is_url(cell))?;
+    let mut cells = splitters
+        .iter_mut()
+        .find(|cells| cells.separator() == separator as u8)?
+        .split(line.as_bytes());
+    let cell = cells.find_map(|cell| str::from_utf8(cell).ok().filter(|cell| is_url(cell)))?;
     let url = cell.split('#').next()?.trim_end();
     Some(url.replace(' ', "%20"))
 }

@@ -1,0 +1,187 @@
+//! Reads a trace in any of the known formats, and tells which by its first lines.
+
+mod builder;
+mod keys;
+mod logs;
+mod table;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::io::{self, BufRead, Cursor, Read};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::Trace;
+use crate::text::{self, Lines, har};
+use builder::{Builder, Record, Skip};
+
+/// How many lines the format is told from. A log may open with many that are not requests.
+const SAMPLE_LINES: usize = 1000;
+const SAMPLE_BYTES: usize = 4 << 20;
+
+/// Why a trace cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it is not a text file")]
+    Binary,
+    #[error(
+        "it has columns (line {0}), but it is no known log and no header row names a key column; \
+         add a header such as `time,client,key,size`, or just `key` if each line is one key"
+    )]
+    NoHeader(u64),
+    #[error("line {0} opens a quoted cell that never closes")]
+    OpenQuote(u64),
+    #[error("it is over the limit of {} requests", text::show_count(super::trace::MAX_REQUESTS as u64))]
+    TooLong,
+    #[error("it holds no request that a cache could answer: {0}")]
+    Empty(String),
+}
+
+/// One line-based format.
+trait Format {
+    fn name(&self) -> String;
+
+    /// Gives `into` the request on this line, or the reason why there is none.
+    fn line(&mut self, number: u64, line: &[u8], into: &mut Builder) -> Result<(), ReadError>;
+
+    fn finish(&mut self, _into: &mut Builder) -> Result<(), ReadError> {
+        Ok(())
+    }
+}
+
+/// The first lines that hold anything, trimmed, with their numbers.
+type Sample<'a> = [(u64, &'a [u8])];
+
+/// Reads the trace at `path` (`-` is standard input), counting lines in `progress`.
+pub fn read(path: &Path, progress: &AtomicU64) -> Result<Trace, ReadError> {
+    let trace = parse(text::open(path)?, progress)?;
+    Ok(Trace {
+        name: name_of(path),
+        ..trace
+    })
+}
+
+fn name_of(path: &Path) -> String {
+    let file = path
+        .file_name()
+        .unwrap_or(path.as_os_str())
+        .to_string_lossy();
+    let file = file.strip_suffix(".gz").unwrap_or(&file);
+    match file.rsplit_once('.') {
+        _ if file == "-" => "stdin",
+        Some((stem, kind)) if !stem.is_empty() && kind.chars().all(char::is_alphabetic) => stem,
+        _ => file,
+    }
+    .to_owned()
+}
+
+fn parse(mut reader: impl BufRead, progress: &AtomicU64) -> Result<Trace, ReadError> {
+    let mut head = Vec::new();
+    reader.by_ref().take(4096).read_to_end(&mut head)?;
+    // A log that was truncated while open starts with zeros, but goes on as text.
+    if head
+        .split(|&byte| byte == 0)
+        .filter(|run| !run.is_empty())
+        .count()
+        > 4
+    {
+        return Err(ReadError::Binary);
+    }
+    let is_har = har::begins(&head);
+    let reader = Cursor::new(head).chain(reader);
+    if is_har {
+        parse_har(reader)
+    } else {
+        parse_lines(Lines::new(reader), progress)
+    }
+}
+
+fn parse_lines(mut lines: Lines<impl BufRead>, progress: &AtomicU64) -> Result<Trace, ReadError> {
+    let mut builder = Builder::new("line");
+    let mut first = Vec::new();
+    let mut held = 0;
+    while first.len() < SAMPLE_LINES && held < SAMPLE_BYTES {
+        match lines
+            .next_line()?
+            .map(|(number, line)| (number, trim(line)))
+        {
+            None => break,
+            Some((number, [])) => builder.skip(number, Skip::Blank),
+            Some((number, line)) => {
+                held += line.len();
+                first.push((number, line.to_vec()));
+            }
+        }
+    }
+    let sample: Vec<_> = first
+        .iter()
+        .map(|(number, line)| (*number, &line[..]))
+        .collect();
+    let mut format = detect(&sample)?;
+    for (number, line) in sample {
+        format.line(number, line, &mut builder)?;
+    }
+    while let Some((number, line)) = lines.next_line()? {
+        match trim(line) {
+            [] => builder.skip(number, Skip::Blank),
+            line => format.line(number, line, &mut builder)?,
+        }
+        progress.store(number, Ordering::Relaxed);
+    }
+    format.finish(&mut builder)?;
+    builder.finish(format.name())
+}
+
+/// Tabs stay unless they are all there is, since they may mark empty cells. A byte-order mark
+/// turns up inside files that were joined with `cat`.
+fn trim(line: &[u8]) -> &[u8] {
+    if line.trim_ascii().is_empty() {
+        return &[];
+    }
+    line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line)
+}
+
+fn detect(sample: &Sample) -> Result<Box<dyn Format>, ReadError> {
+    if let Some(log) = logs::Log::detect(sample) {
+        return Ok(Box::new(log));
+    }
+    if let Some(table) = table::Table::detect(sample) {
+        return Ok(Box::new(table));
+    }
+    Ok(Box::new(keys::Keys::detect(sample)?))
+}
+
+fn parse_har(reader: impl Read) -> Result<Trace, ReadError> {
+    let entries = (1..).zip(har::entries(reader)?);
+    let mut entries: Vec<_> = entries
+        .map(|(number, entry)| (values::time(&entry.started), number, entry))
+        .collect();
+    // HAR 1.2 leaves the order of entries to the reader.
+    if entries.iter().all(|(time, ..)| time.is_some()) {
+        entries.sort_by_key(|(time, ..)| *time);
+    }
+    let mut builder = Builder::new("HAR item");
+    for (time, number, entry) in &entries {
+        let on_the_web = entry
+            .url
+            .get(..4)
+            .is_some_and(|start| start.eq_ignore_ascii_case("http"));
+        let record = Record {
+            key: entry.url.as_bytes(),
+            size: Some(entry.size.unwrap_or(0)),
+            time: *time,
+            open_ms: entry.elapsed as u32,
+            ..Record::default()
+        };
+        let record = if on_the_web {
+            record.of_exchange(&entry.method, entry.status)
+        } else {
+            Err(Skip::Scheme)
+        };
+        builder.add(*number, record)?;
+    }
+    builder.finish("HAR file".into())
+}

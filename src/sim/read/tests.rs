@@ -1,0 +1,190 @@
+//! One workload, written in every format and as people save files, always reads the same.
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+
+use super::*;
+
+fn parsed(text: impl AsRef<[u8]>) -> Result<Trace, ReadError> {
+    parse(text.as_ref(), &AtomicU64::new(0))
+}
+
+/// Each request's time in milliseconds, object and size.
+fn requests(text: &str) -> Vec<(u64, u32, u64)> {
+    let trace = parsed(text).unwrap_or_else(|error| panic!("{error}\n{text}"));
+    let size = |object: u32| trace.objects[object as usize].size;
+    trace
+        .requests
+        .iter()
+        .map(|r| (r.time, r.object, size(r.object)))
+        .collect()
+}
+
+/// Seconds into a minute, key and size.
+type Row = (u64, String, u64);
+
+const FORMATS: [(&str, fn(&Row) -> String); 11] = [
+    ("time,client,key,size\n", |(t, key, size)| {
+        format!("{t},0,\"{key}\",{size}\n")
+    }),
+    (
+        "My trace, May\r\n\r\nSIZE;Key;Time;note\r\n",
+        |(t, key, size)| format!("{size},0;{key};{t};\"a\r\nb\"\r\n;;;\r\n"),
+    ),
+    ("\tURL\tSize (bytes)\ttimestamp\r", |(t, key, size)| {
+        format!("\t{key}\t{size}\t2024-01-02 03:04:{t:02}\r")
+    }),
+    (
+        "# time key size\n# made by hand\ntime key size\n",
+        |(t, key, size)| format!("{t} {key} {size}\n"),
+    ),
+    ("", |(t, key, size)| {
+        format!("h [29:23:53:{t:02}] \"GET {key} HTTP/1.0\" 200 {size}\n")
+    }),
+    ("", |(t, key, size)| {
+        format!("::1 - bob [10/Oct/2000:13:55:{t:02} -0700] \"GET {key}\" 200 {size}\n")
+    }),
+    ("", |(t, key, size)| {
+        format!(
+            "a:80 h - - [10/Oct/2000:13:55:{t:02} +0000] \"GET {key} HTTP/2.0\" 200 {size} \"-\" \"a \\\" 404 1\"\n"
+        )
+    }),
+    ("", |(t, key, size)| {
+        format!(
+            "12865363{t:02}.450     93 h TCP_MISS/200 {size} GET http://a{key} - DIRECT/b text/html\n"
+        )
+    }),
+    ("listening on 3128\n", |(t, key, size)| {
+        format!(
+            "2026-12-21T06:11:{t:02}.123Z h GET http://a{key} 200 {size} miss 0.3ms no-store\nWARN other\n"
+        )
+    }),
+    ("{\"level\":\"INFO\"}\n", |(t, key, size)| {
+        format!(
+            "{{\"time\":\"2026-12-21T06:11:{t:02}Z\",\"client\":\"h\",\"method\":\"GET\",\"url\":\"http://a{key}\",\"status\":200,\"bytes\":{size},\"result\":\"hit\",\"ms\":0.3}}\n"
+        )
+    }),
+    ("{\"log\":{\"entries\":[", |(t, key, size)| {
+        format!(
+            "{{\"startedDateTime\":\"2026-12-21T06:11:{t:02}+01:00\",\"request\":{{\"method\":\"GET\",\"url\":\"http://a{key}\"}},\"response\":{{\"status\":200,\"bodySize\":{size}}}}},"
+        )
+    }),
+];
+
+fn write(format: usize, rows: &[Row]) -> String {
+    let (head, row) = FORMATS[format];
+    let text = head.to_owned() + &rows.iter().map(row).collect::<String>();
+    text.strip_suffix("},")
+        .map_or(text.clone(), |har| format!("{har}}}]}}}}"))
+}
+
+fn rows() -> impl Strategy<Value = Vec<Row>> {
+    prop::collection::vec(("/[a-c,é=<]{1,2}", 1..5_000_000u64), 1..40).prop_map(|rows| {
+        (0..)
+            .zip(rows)
+            .map(|(t, (key, size))| (t, key, size))
+            .collect()
+    })
+}
+
+proptest! {
+    #![proptest_config(Config { rng_seed: RngSeed::Fixed(8), cases: 64, failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn every_format_gives_the_same_requests(rows in rows()) {
+        let mut keys: Vec<&str> = Vec::new();
+        let mut expected = Vec::new();
+        for (t, key, _) in &rows {
+            if !keys.contains(&key.as_str()) {
+                keys.push(key);
+            }
+            let object = keys.iter().position(|known| known == key).unwrap() as u32;
+            let largest = rows.iter().filter(|row| row.1 == *key).map(|row| row.2).max().unwrap();
+            expected.push((t * 1000, object, largest));
+        }
+        for format in 0..FORMATS.len() {
+            prop_assert_eq!(&requests(&write(format, &rows)), &expected, "format {}", format);
+        }
+    }
+
+    #[test]
+    fn a_damaged_file_gives_an_error_or_a_sound_trace(
+        rows in rows(),
+        damage in prop::collection::vec((any::<prop::sample::Index>(), prop_oneof![any::<u8>(), prop::sample::select(&b"\"\n,; 9-e["[..])]), 1..20),
+    ) {
+        for format in 0..FORMATS.len() {
+            let mut bytes = write(format, &rows).into_bytes();
+            for (at, byte) in &damage {
+                *at.get_mut(&mut bytes) = *byte;
+            }
+            if let Ok(trace) = parsed(&bytes) {
+                prop_assert!(trace.requests.is_sorted_by_key(|request| request.time));
+                prop_assert!(trace.requests.iter().all(|r| r.write || trace.objects[r.object as usize].size > 0));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_list_of_keys_may_have_a_title_a_header_or_comments() {
+    for text in [
+        "7\n007\n7\n",
+        "blocks\r\n\r\n7\r\n8\r\n 7 \r\n",
+        "Keys from May\n/a\n/b\n/a",
+        "# comment\n/a?x=1,2\n/b c\n/a?x=1,2\n",
+        "Key\n1,2\n1,3\n1,2\n",
+    ] {
+        assert_eq!(requests(text), [(0, 0, 1), (0, 1, 1), (0, 0, 1)], "{text}");
+    }
+}
+
+#[test]
+fn skipped_lines_are_counted_by_reason() {
+    let line = |request: &str, outcome: &str| {
+        format!("h [01:00:00:00] \"{request} HTTP/1.0\" {outcome}\n")
+    };
+    let log = [
+        line("GET /a", "200 5"),
+        line("GET /a", "304 0"),
+        line("GET /b", "404 -"),
+        line("POST /a", "200 5"),
+        line("GET /c", "200 -"),
+        line("PUT /a", "204 -"),
+        "cut sho".into(),
+    ];
+    let trace = parsed(log.concat()).unwrap();
+    assert_eq!(trace.summary(), "1 read of 1 key (5 B), and 1 write");
+    assert_eq!(
+        trace.notes,
+        ["skipped 5 lines\n  \
+          1: not a request in this format (first at line 7)\n  \
+          2: status is not 200 (first at line 2)\n  \
+          1: method is not GET, PUT, PATCH or DELETE (first at line 4)\n  \
+          1: size is 0 or missing (first at line 5)"]
+    );
+}
+
+#[test]
+fn what_would_be_misread_is_refused_with_its_cause() {
+    for (text, cause) in [
+        ("1,0,/a,5\n2,0,/b,6\n", "no header row"),
+        ("1 17 500\n2 18 600\n", "no header row"),
+        ("when;what;how big\n1;/a;5\n2;/b;6\n", "no header row"),
+        ("{\"a\":1}\n{\"a\":2}\n", "no known log"),
+        ("key,size\n\"/a,5\n/b,6\n", "line 2 opens a quoted cell"),
+        ("key,size\n/a,big\n", "size is not plainly"),
+        ("", "holds no request"),
+        ("\x01\0\x02\0\0\x03\0\x04\0\x05", "not a text file"),
+    ] {
+        let error = parsed(text).unwrap_err().to_string();
+        assert!(error.contains(cause), "{text}: {error}");
+    }
+}
+
+#[test]
+fn groups_are_directories_or_numbers() {
+    let trace = parsed("/a/1?x=/y\n/a/2\n/b/1\n/41\n42\n").unwrap();
+    let groups: Vec<u64> = trace.objects.iter().map(|object| object.group).collect();
+    assert!(groups[0] == groups[1] && groups[1] != groups[2]);
+    assert_eq!(groups[3..], [41, 42]);
+}

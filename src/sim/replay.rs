@@ -1,0 +1,170 @@
+//! One pass over a trace: caches of one policy and capacity around one backend.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::backend::Backend;
+use super::keeper::Keeper;
+use super::trace::{Request, Trace};
+use super::{Case, Model, Tally};
+use crate::policy::{Access, Id, Shelf};
+
+/// Requests between two updates of the shared progress count.
+const PROGRESS_STEP: usize = 4096;
+
+struct Cache<'a> {
+    shelf: Shelf,
+    keeper: Option<Keeper<'a>>,
+    /// Responses that are still being sent: when each ends, its object and its client.
+    open: BinaryHeap<Reverse<(u64, Id, u32)>>,
+    evicted: Vec<Id>,
+}
+
+/// `next_uses` may be empty unless the policy is offline.
+pub fn replay(
+    trace: &Trace,
+    model: &Model,
+    case: &Case,
+    next_uses: &[u64],
+    progress: &AtomicU64,
+) -> Tally {
+    let mut backend = Backend::new(trace);
+    if model.primed {
+        backend.prime(trace);
+    }
+    let mut caches: Vec<_> = (0..model.caches.get())
+        .map(|_| Cache {
+            shelf: Shelf::new(&case.policy, case.capacity, model.objective),
+            keeper: case.mode.map(|mode| Keeper::new(mode, trace, model)),
+            open: BinaryHeap::new(),
+            evicted: Vec::new(),
+        })
+        .collect();
+    let mut tally = Tally::default();
+    for (index, request) in trace.requests.iter().enumerate() {
+        if request.write {
+            caches
+                .iter_mut()
+                .for_each(|cache| cache.before_write(request, &backend, &mut tally));
+            backend.write(request.object);
+        } else {
+            let cache = &mut caches[cache_of(trace, model, index)];
+            if model.reports || !cache.shelf.contains(request.object.into()) {
+                backend.read(request.object);
+            }
+            let object = trace.objects[request.object as usize];
+            let access = Access {
+                id: request.object.into(),
+                size: object.size,
+                cost: model.link.seconds(1, object.size.into()) as f32,
+                hint: model.hints.then(|| backend.hint(request.object)),
+                backend: 0,
+                client: request.client,
+                group: object.group,
+                next_use: next_uses.get(index).copied().unwrap_or(u64::MAX),
+            };
+            cache.read(request, &access, &backend, &mut tally);
+        }
+        if (index + 1) % PROGRESS_STEP == 0 {
+            progress.fetch_add(PROGRESS_STEP as u64, Ordering::Relaxed);
+        }
+    }
+    let end = trace.requests.last().map_or(0, |request| request.time);
+    for keeper in caches.iter_mut().filter_map(|cache| cache.keeper.as_mut()) {
+        keeper.catch_up(end, &backend, &mut tally);
+    }
+    progress.fetch_add(
+        (trace.requests.len() % PROGRESS_STEP) as u64,
+        Ordering::Relaxed,
+    );
+    tally
+}
+
+/// Clients are dealt to the caches in order of appearance; in a trace without any, requests are.
+fn cache_of(trace: &Trace, model: &Model, index: usize) -> usize {
+    match model.caches.get() as usize {
+        1 => 0,
+        caches if trace.clients == 0 => index % caches,
+        caches => trace.requests[index].client as usize % caches,
+    }
+}
+
+impl Cache<'_> {
+    fn before_write(&mut self, request: &Request, backend: &Backend, tally: &mut Tally) {
+        match &mut self.keeper {
+            Some(keeper) => keeper.catch_up(request.time, backend, tally),
+            None => _ = self.shelf.remove(request.object.into()),
+        }
+    }
+
+    fn read(&mut self, request: &Request, access: &Access, backend: &Backend, tally: &mut Tally) {
+        while let Some(&Reverse((end, id, client))) = self.open.peek()
+            && end <= request.time
+        {
+            self.open.pop();
+            self.shelf.close(id, client);
+        }
+        if let Some(keeper) = &mut self.keeper {
+            keeper.catch_up(request.time, backend, tally);
+        }
+        let hit = if self.shelf.hit(access) {
+            self.keeper
+                .as_mut()
+                .is_none_or(|keeper| keeper.serves(request, backend, tally))
+        } else {
+            self.store(request, access, backend, tally);
+            false
+        };
+        match request.open_ms {
+            0 => self.shelf.close(access.id, access.client),
+            open => self.open.push(Reverse((
+                request.time + u64::from(open),
+                access.id,
+                access.client,
+            ))),
+        }
+        tally.reads += 1;
+        tally.bytes += u128::from(access.size);
+        if hit {
+            tally.hits += 1;
+            tally.hit_bytes += u128::from(access.size);
+        }
+    }
+
+    fn store(&mut self, request: &Request, access: &Access, backend: &Backend, tally: &mut Tally) {
+        self.evicted.clear();
+        let stored = self.shelf.admit(access, &mut |_| false, &mut self.evicted);
+        tally.evictions += self.evicted.len() as u64;
+        tally.evicting_misses += u64::from(!self.evicted.is_empty());
+        if let Some(keeper) = &mut self.keeper {
+            self.evicted
+                .iter()
+                .for_each(|&victim| keeper.forget(victim));
+            if stored {
+                keeper.download(access.id, request.time, backend);
+            }
+        }
+    }
+}
+
+/// For each read, the position of the same cache's next read of that object. A write in between
+/// makes it never, since the copy is of no more use.
+pub fn next_uses(trace: &Trace, model: &Model) -> Vec<u64> {
+    let mut next_write = vec![usize::MAX; trace.objects.len()];
+    let mut next_read = foldhash::HashMap::default();
+    let mut uses = vec![u64::MAX; trace.requests.len()];
+    for (index, request) in trace.requests.iter().enumerate().rev() {
+        let written = &mut next_write[request.object as usize];
+        if request.write {
+            *written = index;
+        } else if let Some(next) = next_read.insert(
+            (cache_of(trace, model, index) as u32, request.object),
+            index,
+        ) && next < *written
+        {
+            uses[index] = next as u64;
+        }
+    }
+    uses
+}
