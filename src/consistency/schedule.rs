@@ -16,10 +16,13 @@ const MAX_WATCHED: usize = 100_000;
 const MAX_SINGLES: usize = 4096;
 /// Entries in one [`Due`].
 const MAX_DUE: usize = 1000;
-/// An entry that nobody reads is watched for this many lifetimes, within the bounds below.
+/// An entry that nobody reads is watched for this many lifetimes, and at least for a minute.
 const IDLE_LIFETIMES: u64 = 100;
 const MIN_IDLE_MS: u64 = 60_000;
-const MAX_IDLE_MS: u64 = 24 * 3_600_000;
+/// Checks this far apart are cheap enough to keep up for a day, so that the next morning's reads
+/// find their copies current.
+const SLOW_LIFETIME_MS: u64 = 60_000;
+const SLOW_IDLE_MS: u64 = 24 * 3_600_000;
 /// The wait after a failure, which doubles with each further one.
 const FIRST_BACKOFF_MS: u64 = 1000;
 const MAX_BACKOFF_MS: u64 = 300_000;
@@ -51,7 +54,10 @@ impl Group {
     }
 
     fn idle_limit(self) -> u64 {
-        (u64::from(self.lifetime) * IDLE_LIFETIMES).clamp(MIN_IDLE_MS, MAX_IDLE_MS)
+        match u64::from(self.lifetime) {
+            SLOW_LIFETIME_MS.. => SLOW_IDLE_MS,
+            lifetime => (lifetime * IDLE_LIFETIMES).max(MIN_IDLE_MS),
+        }
     }
 }
 
@@ -350,6 +356,14 @@ mod tests {
         run(&mut schedule, 400_000);
         assert_eq!(schedule.next_due(), None);
         assert!(!schedule.read(2, 400_000));
+    }
+
+    #[test]
+    fn slow_checks_last_a_day() {
+        let mut schedule = Schedule::default();
+        watch(&mut schedule, 1, 300, Check::Batch, 0);
+        let (last, _) = run(&mut schedule, u64::MAX).pop().unwrap();
+        assert_eq!(last, 24 * 3_600_000);
     }
 
     #[test]

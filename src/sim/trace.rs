@@ -16,7 +16,7 @@ pub struct Request {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Object {
-    /// 1 in a trace without sizes, and 0 for an object that is written but never read.
+    /// 1 in a trace without sizes. In one with sizes, 0 for an object that is never read.
     pub size: u64,
     /// The key's number, or a hash of its directory.
     pub group: u64,

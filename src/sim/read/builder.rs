@@ -71,28 +71,38 @@ impl Skip {
     }
 }
 
+/// Decimal names below this are looked up by position. Most research traces hold no others.
+const SMALL_NUMBERS: u64 = 1 << 22;
+
 /// Numbers names from 0 in order of appearance.
 #[derive(Default)]
 struct Names {
-    /// Decimal names, which make up most research traces and need no allocation.
-    numbers: HashMap<u64, u32>,
+    count: u32,
+    /// These three hold a name's number plus one, and 0 until it has one.
+    small: Vec<u32>,
+    large: HashMap<u64, u32>,
     texts: HashMap<Box<[u8]>, u32>,
 }
 
 impl Names {
-    fn len(&self) -> u32 {
-        (self.numbers.len() + self.texts.len()) as u32
-    }
-
     fn index(&mut self, name: &[u8]) -> u32 {
-        let next = self.len();
-        if let Some(number) = decimal(name) {
-            return *self.numbers.entry(number).or_insert(next);
+        let slot = match decimal(name) {
+            Some(number @ ..SMALL_NUMBERS) => {
+                self.small
+                    .resize(self.small.len().max(number as usize + 1), 0);
+                &mut self.small[number as usize]
+            }
+            Some(number) => self.large.entry(number).or_default(),
+            None => match self.texts.get(name) {
+                Some(known) => return known - 1,
+                None => self.texts.entry(name.into()).or_default(),
+            },
+        };
+        if *slot == 0 {
+            self.count += 1;
+            *slot = self.count;
         }
-        self.texts.get(name).copied().unwrap_or_else(|| {
-            self.texts.insert(name.into(), next);
-            next
-        })
+        *slot - 1
     }
 }
 
@@ -169,19 +179,19 @@ impl Builder {
         let objects = &mut self.trace.objects;
         if object as usize == objects.len() {
             objects.push(Object {
-                size: 0,
+                size: u64::from(record.size.is_none()),
                 group: group_of(record.key),
             });
         }
         // A log's size for a write is that of the reply, which says nothing of the object.
-        if !record.write {
-            let (known, size) = (&mut objects[object as usize].size, record.size.unwrap_or(1));
+        if let Some(size) = record.size.filter(|_| !record.write) {
+            let known = &mut objects[object as usize].size;
             if *known != size && *known != 0 {
                 self.resized.insert(object);
             }
             // Logs record cut transfers too, so the largest size is the likeliest true one.
             *known = size.max(*known);
-            self.trace.sized |= record.size.is_some();
+            self.trace.sized = true;
         }
         match record.time {
             Some(time) => {
@@ -218,7 +228,7 @@ impl Builder {
         }
         Ok(Trace {
             source,
-            clients: self.clients.len(),
+            clients: self.clients.count,
             timed: self.first_untimed.is_none(),
             ..self.trace
         })
