@@ -1,8 +1,207 @@
-//! `pannier origin`.
+//! `pannier origin`: the backend's side of cache hints.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use prometheus::Registry;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::clock::Clock;
+use crate::message::Url;
+use crate::origin::{
+    self, Counters, Files, FilesOptions, Gateway, Journal, OpenError, Origin, Source,
+};
+use crate::redis::{self, Redis};
+use crate::settings::{self, Settings};
+use crate::text;
+use crate::upstream::{self, Upstream};
+
+/// Stands in for `--redis`, to keep a password out of the process list.
+const REDIS_VARIABLE: &str = "PANNIER_SHARED__REDIS";
 
 #[derive(clap::Args)]
-pub struct Args {}
+#[command(group = clap::ArgGroup::new("source").required(true))]
+pub struct Args {
+    /// Serve the files in this directory
+    #[arg(long, value_name = "DIR", group = "source")]
+    root: Option<PathBuf>,
+    /// Pass requests on to this backend, and add hints to its answers
+    #[arg(long, value_name = "URL", group = "source")]
+    backend: Option<Url>,
+    /// Take PUT and DELETE from anyone who can connect
+    #[arg(long, conflicts_with = "backend")]
+    writable: bool,
+    /// The largest PUT
+    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = text::size, requires = "writable")]
+    max_upload: u64,
+    /// Give files this lifetime, such as 10m [default: none, so caches choose by the hints]
+    #[arg(long, value_name = "TIME", value_parser = text::duration, conflicts_with = "backend")]
+    max_age: Option<Duration>,
+    /// Let anyone list the most-read paths, as `pannier warm` does
+    #[arg(long)]
+    list_popular: bool,
+    /// Where to listen
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = settings::address)]
+    listen: SocketAddr,
+    /// Where the counters are kept [default: a directory for this root or backend, in the platform's data directory]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Share counters and versions with other replicas through this Redis or Valkey [env: PANNIER_SHARED__REDIS]
+    // Parsed later, because clap would repeat a bad value, password and all.
+    #[arg(long, value_name = "URL")]
+    redis: Option<String>,
+    /// The longest that a request waits for Redis
+    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = text::duration)]
+    redis_timeout: Duration,
+    /// A PEM file of authorities to trust for the backend and Redis, beside the system's; may be repeated
+    #[arg(long, value_name = "FILE")]
+    extra_roots: Vec<PathBuf>,
+}
 
-pub fn run(_: Args) -> anyhow::Result<()> {
-    anyhow::bail!("this command is not built yet")
+pub fn run(args: Args) -> anyhow::Result<()> {
+    super::serve::start_log(&Settings::default().log);
+    // Without more descriptors it still serves, only fewer clients at once.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
+    tokio::runtime::Runtime::new()?.block_on(serve(args))
+}
+
+async fn serve(args: Args) -> anyhow::Result<()> {
+    let (clock, registry) = (Clock::system(), Registry::new());
+    let served = args.served()?;
+    let redis = args.redis(&registry)?;
+    let stop = stop_signal()?;
+    let listener = (TcpListener::bind(args.listen).await).with_context(|| {
+        format!(
+            "cannot listen on {}; --listen gives another address",
+            args.listen
+        )
+    })?;
+    let address = listener.local_addr()?;
+
+    let journal = match &args.data_dir {
+        Some(dir) => Some(Journal::open(dir)?),
+        None => default_journal(&served)
+            .inspect_err(|error| tracing::warn!("the counters will not survive a restart: {error}"))
+            .ok(),
+    };
+    let data_dir = journal.as_ref().map(|journal| journal.dir().to_owned());
+    let counters = Counters::new(journal, redis, clock.clone())?;
+    let source = match args.backend {
+        Some(backend) => {
+            let options = upstream::Options {
+                extra_roots: args.extra_roots,
+                own_addresses: vec![address],
+                ..Default::default()
+            };
+            let upstream = Upstream::new(options, &registry)?;
+            Source::Gateway(Gateway::new(backend, upstream, counters.clone(), clock))
+        }
+        None => {
+            let options = FilesOptions {
+                root: args.root.unwrap_or_default(),
+                max_upload: args.writable.then_some(args.max_upload),
+                max_age: args.max_age,
+                data_dir: data_dir.clone(),
+            };
+            let files = Files::new(options, counters.clone(), clock);
+            Source::Files(files.with_context(|| format!("cannot serve {served}"))?)
+        }
+    };
+    let origin = Origin::new(source, counters, args.list_popular, registry)?;
+
+    if args.writable && !address.ip().is_loopback() {
+        tracing::warn!("anyone who can reach {address} can change and delete files in {served}");
+    }
+    let kept = data_dir.as_deref().unwrap_or(Path::new("memory")).display();
+    super::print(format!(
+        "Serving {served} at http://{address}/\nCounters are kept in {kept}\n"
+    ))?;
+    origin::serve(origin, listener, stop).await;
+    Ok(())
+}
+
+impl Args {
+    /// The root or the backend, in a form that is the same on every start.
+    fn served(&self) -> anyhow::Result<String> {
+        if let Some(backend) = &self.backend {
+            let origin = backend.origin();
+            ensure!(
+                backend.path_and_query() == "/",
+                "--backend takes no path: write {origin}"
+            );
+            return Ok(origin.to_owned());
+        }
+        let root = self.root.clone().unwrap_or_default();
+        let real = root
+            .canonicalize()
+            .with_context(|| format!("cannot serve {}", root.display()))?;
+        ensure!(
+            real.is_dir(),
+            "cannot serve {}: --root takes a directory",
+            root.display()
+        );
+        Ok(real.display().to_string())
+    }
+
+    fn redis(&self, registry: &Registry) -> anyhow::Result<Option<Redis>> {
+        let from_environment = || {
+            std::env::var(REDIS_VARIABLE)
+                .ok()
+                .filter(|url| !url.is_empty())
+        };
+        let Some(url) = self.redis.clone().or_else(from_environment) else {
+            return Ok(None);
+        };
+        ensure!(
+            !self.redis_timeout.is_zero(),
+            "--redis-timeout must be more than 0"
+        );
+        let options = redis::Options {
+            address: url.parse().context("--redis")?,
+            deadline: self.redis_timeout,
+            extra_roots: self.extra_roots.clone(),
+            offline: false,
+        };
+        Ok(Some(Redis::new(options, registry)?))
+    }
+}
+
+/// Counters are not cache, so they live where no cleaner removes them. Replicas of one source on
+/// one machine each take the first directory that is free.
+fn default_journal(served: &str) -> anyhow::Result<Journal> {
+    let base = dirs::data_local_dir()
+        .ok_or_else(|| anyhow!("there is no home directory; give --data-dir"))?;
+    let mut replica = 1;
+    loop {
+        let name = format!("{:016x}-{replica}", xxh3_64(served.as_bytes()));
+        match Journal::open(&base.join("pannier-origin").join(name)) {
+            Err(OpenError::Held(_)) => replica += 1,
+            journal => return Ok(journal?),
+        }
+    }
+}
+
+fn stop_signal() -> std::io::Result<CancellationToken> {
+    let stop = CancellationToken::new();
+    #[cfg(unix)]
+    for kind in [
+        tokio::signal::unix::SignalKind::terminate(),
+        tokio::signal::unix::SignalKind::interrupt(),
+    ] {
+        let (mut signal, guard) = (
+            tokio::signal::unix::signal(kind)?,
+            stop.clone().drop_guard(),
+        );
+        tokio::spawn(async move { signal.recv().await.map(|()| drop(guard)) });
+    }
+    #[cfg(not(unix))]
+    {
+        let guard = stop.clone().drop_guard();
+        tokio::spawn(async move { tokio::signal::ctrl_c().await.map(|()| drop(guard)) });
+    }
+    Ok(stop)
 }

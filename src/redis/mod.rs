@@ -122,8 +122,15 @@ impl Redis {
         format!("{}:{{{tag}}}:{name}", self.link.address.prefix())
     }
 
-    pub fn is_up(&self) -> bool {
-        matches!(*self.link.state.borrow(), State::Up(_))
+    /// Whether a call would fail at once.
+    pub fn is_away(&self) -> bool {
+        matches!(*self.link.state.borrow(), State::Down | State::Offline)
+    }
+
+    /// Says that a request has waited a whole deadline for patient work.
+    pub fn mark_slow(&self) {
+        self.link.calls.with_label_values(&["timeout"]).inc();
+        self.link.set_unless_offline(State::Down);
     }
 
     /// While offline there is no connection and no attempt at one.
@@ -326,6 +333,6 @@ mod tests {
         }
         assert_eq!(started.elapsed(), Duration::from_millis(100));
         assert_eq!(redis.link.calls.with_label_values(&["skipped"]).get(), 19);
-        assert!(!redis.is_up());
+        assert!(redis.is_away());
     }
 }

@@ -39,10 +39,10 @@ impl Shared {
     pub async fn flush(&self) -> bool {
         let last = self.0.outbox.lock().last();
         let redis = &self.0.redis;
-        let patience = if redis.is_up() {
-            redis.deadline()
-        } else {
+        let patience = if redis.is_away() {
             Duration::ZERO
+        } else {
+            redis.deadline()
         };
         let mut delivered = self.0.delivered.subscribe();
         timeout(patience, delivered.wait_for(|&n| n >= last))
@@ -90,10 +90,10 @@ impl Shared {
         };
         while !stop.is_cancelled() {
             follower.round().await;
-            sleep(if self.0.redis.is_up() {
-                GATHER
-            } else {
+            sleep(if self.0.redis.is_away() {
                 POLL / 4
+            } else {
+                GATHER
             })
             .await;
             tokio::select! {

@@ -1,0 +1,349 @@
+//! The rules of counting. No I/O: the journal and the replica take changes from here.
+
+mod sharing;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet, VecDeque};
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+pub use sharing::{Batch, Merged};
+
+use super::record::{Key, Record, State};
+use crate::hints::{Hint, MAX_COUNT, PopularFile};
+use sharing::{QueuedReport, Sharing};
+
+/// Past this, the least used tenth is forgotten.
+pub const MAX_OBJECTS: usize = 100_000;
+/// How many of the latest reports are recognised if they come again.
+pub const MAX_REPORT_IDS: usize = 250_000;
+/// The most that one report adds to one object.
+const MAX_HITS: u64 = 1_000_000_000;
+pub const HALF_LIFE_MS: u64 = 7 * 24 * 3600 * 1000;
+
+pub struct Ledger {
+    records: HashMap<Key, Record>,
+    totals: Totals,
+    report_ids: HashSet<u64>,
+    report_order: VecDeque<u64>,
+    /// Rises with each change of any object's state.
+    changes: u64,
+    sharing: Option<Sharing>,
+    /// What the journal has yet to be told.
+    touched: HashSet<Key>,
+    news: Change,
+    rewritten: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Totals {
+    reads: u64,
+    /// The highest version of any object that was forgotten. Newcomers start above it, so that no
+    /// version of a path ever stands for two contents.
+    forgotten_version: u64,
+    /// When the counts were last halved, in Unix milliseconds.
+    halved: u64,
+}
+
+/// One line of the journal, which takes effect whole or not at all.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Change {
+    totals: Totals,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    records: Vec<(Key, Option<Record>)>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    report_ids: Vec<u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    queued: Vec<QueuedReport>,
+    /// The ids of queued reports that Redis has taken.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    settled: Vec<u64>,
+}
+
+/// Taken before looking at an object, so that a slow look cannot undo what a later one found.
+#[derive(Clone, Copy)]
+pub struct Look(u64);
+
+#[derive(Debug, thiserror::Error)]
+#[error("too many reports are waiting for Redis")]
+pub struct Backlog;
+
+impl Ledger {
+    pub fn new(now: u64, shared: bool) -> Self {
+        Self {
+            records: HashMap::new(),
+            totals: Totals {
+                halved: now,
+                ..Totals::default()
+            },
+            report_ids: HashSet::new(),
+            report_order: VecDeque::new(),
+            changes: 0,
+            sharing: shared.then(Sharing::default),
+            touched: HashSet::new(),
+            news: Change::default(),
+            rewritten: false,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    pub fn get(&self, key: &Key) -> Option<&Record> {
+        self.records.get(key)
+    }
+
+    pub fn hint(&self, key: &Key) -> Hint {
+        let record = self.get(key);
+        let reads = record.map_or(0, |record| record.reads);
+        Hint {
+            reads,
+            writes: record.map_or(0, |record| record.writes),
+            total: self.totals.reads.max(reads),
+            version: record.map(|record| record.version),
+            sync: true,
+        }
+    }
+
+    /// Changes a record, which is made if need be.
+    fn edit(&mut self, key: &Key, edit: impl FnOnce(&mut Record)) {
+        if self.records.len() >= MAX_OBJECTS && !self.records.contains_key(key) {
+            self.forget_the_least_used();
+        }
+        let record = self.records.entry(key.clone()).or_insert_with(|| Record {
+            version: self.totals.forgotten_version + 1,
+            ..Record::default()
+        });
+        edit(record);
+        match &mut self.sharing {
+            Some(sharing) if !record.unsent.is_empty() => sharing.offer(key),
+            _ => record.unsent = Default::default(),
+        }
+        self.touched.insert(key.clone());
+    }
+
+    fn forget_the_least_used(&mut self) {
+        let used = |(key, record): (&Key, &Record)| (record.reads + record.writes, key.clone());
+        let mut ranked: Vec<_> = self.records.iter().map(used).collect();
+        let (least, ..) = ranked.select_nth_unstable_by_key(MAX_OBJECTS / 10, |(used, _)| *used);
+        for (_, key) in least {
+            let version = self.records.remove(key).map_or(0, |record| record.version);
+            self.totals.forgotten_version = self.totals.forgotten_version.max(version);
+            self.touched.insert(key.clone());
+            if let Some(sharing) = &mut self.sharing {
+                sharing.forget(key);
+            }
+        }
+    }
+
+    pub fn read(&mut self, key: &Key, times: u64) {
+        self.totals.reads = (self.totals.reads + times).min(MAX_COUNT);
+        self.edit(key, |record| {
+            record.reads = (record.reads + times).min(MAX_COUNT);
+            record.unsent.reads += times;
+        });
+    }
+
+    /// Notes what a listing should say of an object.
+    pub fn describe(&mut self, key: &Key, public: bool, size: Option<u64>) {
+        let news = |record: &Record| {
+            record.public != public || size.is_some_and(|size| record.size != Some(size))
+        };
+        if self.get(key).is_some_and(news) {
+            self.edit(key, |record| {
+                (record.public, record.size) = (public, size.or(record.size))
+            });
+        }
+    }
+
+    pub fn look(&self) -> Look {
+        Look(self.changes)
+    }
+
+    pub fn is_unchanged_since(&self, key: &Key, look: Look) -> bool {
+        self.get(key).is_none_or(|record| record.changed <= look.0)
+    }
+
+    /// Takes in the state that a look found, and counts a write if it has changed.
+    pub fn observe(&mut self, key: &Key, look: Look, state: State, now: u64) {
+        match self.records.get_mut(key) {
+            None if state == State::Gone => return,
+            Some(record) if record.state == state => return record.confirmed = now,
+            Some(record) if record.changed > look.0 => return,
+            _ => {}
+        }
+        self.changes += 1;
+        let changed = self.changes;
+        self.edit(key, |record| {
+            if record.state == State::Unknown {
+                record.unsent.sighted += 1;
+            } else {
+                record.writes += 1;
+                record.version += 1;
+                record.unsent.noticed += 1;
+            }
+            (record.state, record.changed) = (state, changed);
+            (record.confirmed, record.refreshed) = (now, 0);
+        });
+    }
+
+    /// Counts a write that went through this server and left the object in `state`.
+    pub fn write(&mut self, key: &Key, state: State) {
+        self.changes += 1;
+        let changed = self.changes;
+        self.edit(key, |record| {
+            record.writes += 1;
+            record.version += 1;
+            record.unsent.made += 1;
+            (record.state, record.changed) = (state, changed);
+            (record.confirmed, record.refreshed) = (0, 0);
+        });
+    }
+
+    /// Counts a cache's hits, unless a report with this id was counted before.
+    pub fn report(&mut self, id: &str, mut hits: Vec<(Key, u64)>) -> Result<(), Backlog> {
+        let id = xxh3_64(id.as_bytes());
+        if self.report_ids.contains(&id) {
+            return Ok(());
+        }
+        hits.retain_mut(|(_, times)| {
+            *times = MAX_HITS.min(*times);
+            *times > 0
+        });
+        match &mut self.sharing {
+            // Only Redis can tell whether another replica has had it.
+            Some(sharing) => {
+                let report = QueuedReport { id, hits };
+                sharing.queue(report.clone())?;
+                self.news.queued.push(report);
+            }
+            None => hits.iter().for_each(|(key, times)| self.read(key, *times)),
+        }
+        self.remember_report(id);
+        self.news.report_ids.push(id);
+        Ok(())
+    }
+
+    fn remember_report(&mut self, id: u64) {
+        if self.report_ids.insert(id) {
+            self.report_order.push_back(id);
+        }
+        if self.report_order.len() > MAX_REPORT_IDS
+            && let Some(oldest) = self.report_order.pop_front()
+        {
+            self.report_ids.remove(&oldest);
+        }
+    }
+
+    /// Halves the counts once for each week that has ended, also while the server was not running.
+    pub fn age(&mut self, now: u64) {
+        // A clock that was once far ahead must not stop the ageing until it gets there again.
+        if self.totals.halved > now + HALF_LIFE_MS {
+            self.totals.halved = now;
+        }
+        let weeks = now.saturating_sub(self.totals.halved) / HALF_LIFE_MS;
+        if weeks == 0 {
+            return;
+        }
+        let shift = weeks.min(63);
+        self.totals.halved += weeks * HALF_LIFE_MS;
+        self.totals.reads >>= shift;
+        for record in self.records.values_mut() {
+            record.reads >>= shift;
+            record.writes >>= shift;
+        }
+        self.rewritten = true;
+    }
+
+    pub fn most_read(&self, limit: usize) -> Vec<PopularFile> {
+        let listed = |(_, record): &(&Key, &Record)| {
+            record.public && record.reads > 0 && record.state != State::Gone
+        };
+        let mut ranked: Vec<_> = (self.records.iter().filter(listed))
+            .filter_map(|(key, record)| Some((Reverse(record.reads), key.path()?, record.size)))
+            .collect();
+        if limit < ranked.len() {
+            ranked.select_nth_unstable(limit);
+            ranked.truncate(limit);
+        }
+        ranked.sort_unstable();
+        (ranked.into_iter())
+            .map(|(Reverse(reads), path, size)| PopularFile {
+                path: path.to_owned(),
+                reads,
+                size,
+            })
+            .collect()
+    }
+
+    /// What has changed since the last call, if anything has.
+    pub fn take_change(&mut self) -> Option<Change> {
+        let mut change = std::mem::take(&mut self.news);
+        let touched = std::mem::take(&mut self.touched).into_iter();
+        change.records = touched
+            .map(|key| (key.clone(), self.get(&key).cloned()))
+            .collect();
+        change.totals = self.totals;
+        let nothing =
+            change.records.is_empty() && change.report_ids.is_empty() && change.settled.is_empty();
+        (!nothing).then_some(change)
+    }
+
+    /// Whether every record has changed, so that a snapshot must take the journal's place.
+    pub fn is_rewritten(&self) -> bool {
+        self.rewritten
+    }
+
+    /// Everything, in small changes so that damage to one costs little.
+    pub fn take_snapshot(&mut self) -> Vec<Change> {
+        (self.news, self.touched, self.rewritten) = Default::default();
+        let blank = || Change {
+            totals: self.totals,
+            ..Change::default()
+        };
+        let records = self.records.iter().map(|(key, record)| Change {
+            records: vec![(key.clone(), Some(record.clone()))],
+            ..blank()
+        });
+        let (older, newer) = self.report_order.as_slices();
+        let ids = (older.chunks(100).chain(newer.chunks(100))).map(|ids| Change {
+            report_ids: ids.to_vec(),
+            ..blank()
+        });
+        let queued = (self.sharing.iter().flat_map(Sharing::queued)).map(|report| Change {
+            queued: vec![report.clone()],
+            ..blank()
+        });
+        records.chain(ids).chain(queued).chain([blank()]).collect()
+    }
+
+    /// Replays a line of the journal.
+    pub fn restore(&mut self, change: Change) {
+        self.totals = change.totals;
+        for (key, record) in change.records {
+            match record {
+                Some(record) => {
+                    if let Some(sharing) =
+                        self.sharing.as_mut().filter(|_| !record.unsent.is_empty())
+                    {
+                        sharing.offer(&key);
+                    }
+                    self.records.insert(key, record)
+                }
+                None => self.records.remove(&key),
+            };
+        }
+        change
+            .report_ids
+            .into_iter()
+            .for_each(|id| self.remember_report(id));
+        if let Some(sharing) = &mut self.sharing {
+            sharing.restore(change.queued, &change.settled);
+        }
+    }
+}

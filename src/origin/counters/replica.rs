@@ -1,0 +1,120 @@
+//! Keeps the ledger in step with the other replicas' through Redis, one batch at a time.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use ::redis::Script;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::ledger::{Batch, HALF_LIFE_MS, Ledger, MAX_OBJECTS, MAX_REPORT_IDS, Merged};
+use crate::clock::Clock;
+use crate::hints::MAX_COUNT;
+use crate::redis::{Error, Redis};
+
+/// How long reads gather when no request is waiting for Redis.
+const SEND_EVERY: Duration = Duration::from_millis(250);
+
+static MERGE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("merge.lua")));
+
+pub struct Replica {
+    redis: Redis,
+    name: String,
+    wake: Notify,
+    begun: AtomicU64,
+    ended: watch::Sender<u64>,
+}
+
+impl Replica {
+    pub fn new(redis: Redis) -> Self {
+        Self {
+            redis,
+            name: format!("replica-{:016x}", fastrand::u64(..)),
+            wake: Notify::new(),
+            begun: AtomicU64::new(0),
+            ended: watch::Sender::new(0),
+        }
+    }
+
+    /// Waits for a round that begins after this call. All who wait share its batch.
+    pub async fn next_round(&self) {
+        if self.redis.is_away() {
+            return;
+        }
+        let round = self.begun.load(SeqCst) + 1;
+        self.wake.notify_one();
+        let mut ended = self.ended.subscribe();
+        let wait = ended.wait_for(|&ended| ended >= round);
+        if timeout(self.redis.deadline(), wait).await.is_err() {
+            self.redis.mark_slow();
+        }
+    }
+
+    pub async fn run(&self, ledger: &Mutex<Ledger>, clock: &Clock, stop: &CancellationToken) {
+        // A batch whose fate is unknown goes again under its number, so that it counts once.
+        let mut unanswered = None;
+        let mut troubled = false;
+        loop {
+            let stopping = stop.is_cancelled();
+            let round = self.begun.fetch_add(1, SeqCst) + 1;
+            let batch = (unanswered.take()).or_else(|| Some((round, ledger.lock().batch()?)));
+            let mut more = false;
+            if let Some((number, batch)) = batch {
+                let backlog = ledger.lock().has_unsent();
+                match self.send(number, &batch).await {
+                    Ok(merged) => {
+                        ledger.lock().merge(batch, merged, clock.now().steady);
+                        (more, troubled) = (backlog, false);
+                    }
+                    Err(error) => {
+                        if matches!(error, Error::Refused(_))
+                            && !std::mem::replace(&mut troubled, true)
+                        {
+                            tracing::warn!("counts are not being shared: {error}");
+                        }
+                        unanswered = Some((number, batch));
+                    }
+                }
+            }
+            self.ended.send_replace(round);
+            if more {
+                continue;
+            }
+            if stopping {
+                return;
+            }
+            tokio::select! {
+                () = sleep(SEND_EVERY) => {}
+                () = self.wake.notified() => {}
+                () = stop.cancelled() => {}
+            }
+        }
+    }
+
+    async fn send(&self, number: u64, batch: &Batch) -> Result<Merged, Error> {
+        if self.redis.is_away() {
+            return Err(Error::Away);
+        }
+        let mut merge = MERGE.prepare_invoke();
+        for name in ["totals", "objects", "ranks", "reports", &self.name] {
+            merge.key(self.redis.key("counters", name));
+        }
+        merge
+            .arg(serde_json::to_vec(batch).unwrap_or_default())
+            .arg(number);
+        merge.arg(MAX_OBJECTS).arg(MAX_REPORT_IDS).arg(HALF_LIFE_MS);
+        let (born, total, objects): (u64, u64, Vec<[u64; 3]>) =
+            self.redis.patient().script(&merge).await?;
+        Ok(Merged {
+            born,
+            total: total.min(MAX_COUNT),
+            objects: objects
+                .into_iter()
+                .map(|counts| counts.map(|n| n.min(MAX_COUNT)))
+                .collect(),
+        })
+    }
+}

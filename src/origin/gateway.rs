@@ -1,0 +1,382 @@
+//! An unchanged backend behind a reverse proxy that adds the hints. A change is noticed when a
+//! write passes through, or when a response's validator differs from the last one seen.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream;
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::counters::{Counters, Key, Look, Record, State};
+use super::protocol::Sight;
+use super::reply::{Refusal, Reply, reply};
+use super::{hint_for, is_read};
+use crate::access::Reach;
+use crate::clock::Clock;
+use crate::hints;
+use crate::message::{Body, Fields, Url, list, remove_hop_by_hop};
+use crate::semantics::range::parse_content_range;
+use crate::semantics::{Directives, parse_date};
+use crate::upstream::{Answer, Outgoing, Upstream};
+
+/// For this long what the backend said of an object answers every cache that asks, so the backend
+/// gets no more checks from ten thousand caches than from one.
+const TRUST_MS: u64 = 1_000;
+/// Checks under way to the backend, for all callers together.
+const MAX_CHECKS: usize = 16;
+/// What is not checked by then is reported as unknown.
+const CHECK_DEADLINE: Duration = Duration::from_secs(3);
+const MAX_VALIDATOR_BYTES: usize = 256;
+/// A body that a check brings is read, to keep the connection, only up to this size.
+const MAX_DRAINED_BYTES: usize = 64 << 10;
+
+pub struct Gateway {
+    backend: Url,
+    upstream: Upstream,
+    counters: Counters,
+    clock: Clock,
+    checks: Semaphore,
+}
+
+impl Gateway {
+    pub fn new(backend: Url, upstream: Upstream, counters: Counters, clock: Clock) -> Self {
+        Self {
+            backend,
+            upstream,
+            counters,
+            clock,
+            checks: Semaphore::new(MAX_CHECKS),
+        }
+    }
+
+    pub(super) async fn answer(
+        &self,
+        mut request: Request<Incoming>,
+        peer: IpAddr,
+    ) -> Result<Reply, Refusal> {
+        let url =
+            (self.backend).with_path(request.uri().path_and_query().map_or("/", |p| p.as_str()));
+        let key = Key::new(url.path_and_query());
+        let (method, asked) = (request.method().clone(), request.headers().clone());
+        let upgrade = asked
+            .contains_key(header::UPGRADE)
+            .then(|| hyper::upgrade::on(&mut request));
+        prepare(request.headers_mut(), &asked, peer);
+
+        let look = self.counters.ledger().look();
+        let outgoing = Outgoing::new(url, Reach::Local, request.map(Body::stream));
+        let mut answer = self.upstream.send(outgoing).await.map_err(|error| {
+            let proxy_status = format!("pannier-origin; error={}", error.proxy_status());
+            Refusal::new(error.status(), error.to_string()).with("Proxy-Status", proxy_status)
+        })?;
+
+        let mut fields = answer.fields.without(&[hints::NAME, "location"]);
+        if let Some(location) = answer.fields.first("location") {
+            fields.add("Location", local(location, &self.backend));
+        }
+        if let (Some(client), Some((backend, protocol))) = (upgrade, answer.upgrade.take()) {
+            fields.add("Connection", "upgrade").add("Upgrade", protocol);
+            tokio::spawn(splice(client, backend));
+        } else if matches!(method, Method::GET | Method::HEAD) {
+            let state = self.observe(&key, look, &asked, &answer);
+            if matches!(answer.status.as_u16(), 200 | 206 | 304) {
+                if is_read(&method, &asked, answer.status, &answer.fields) {
+                    self.count_read(&key, &asked, &answer);
+                }
+                fields.add(
+                    hints::NAME,
+                    hint_for(&self.counters, &key, state.as_ref())
+                        .await
+                        .to_string(),
+                );
+            }
+        } else if !method.is_safe()
+            && (answer.status.is_success() || answer.status.is_redirection())
+        {
+            self.counters.ledger().write(&key, State::Unknown);
+            self.counters.commit().await;
+        }
+        Ok(reply(answer.status, &fields.freeze(), answer.body))
+    }
+
+    fn count_read(&self, key: &Key, asked: &HeaderMap, answer: &Answer) {
+        let fields = &answer.fields;
+        let size = match answer.status {
+            StatusCode::OK => fields
+                .text("content-length")
+                .and_then(|length| length.parse().ok()),
+            _ => fields
+                .first("content-range")
+                .and_then(parse_content_range)
+                .map(|(_, size)| size),
+        };
+        let mut ledger = self.counters.ledger();
+        ledger.read(key, 1);
+        // Only a client without a cookie shows that anyone may have it.
+        let personal = is_personal(asked, fields);
+        if personal || !asked.contains_key(header::COOKIE) {
+            ledger.describe(key, !personal, size);
+        }
+    }
+
+    /// Tells the ledger what a response shows of its object, and returns the state that the
+    /// response belongs to, if that can be told.
+    fn observe(&self, key: &Key, look: Look, asked: &HeaderMap, answer: &Answer) -> Option<State> {
+        let mut ledger = self.counters.ledger();
+        let known = ledger
+            .get(key)
+            .map(|record| record.state.clone())
+            .unwrap_or_default();
+        let state = state_of(asked, answer.status, &answer.fields, &known);
+        match &state {
+            Some(state) => ledger.observe(key, look, state.clone(), self.clock.now().steady),
+            // With no validator to go by, the version still follows the writes that pass through.
+            None if known == State::Unknown && ledger.is_unchanged_since(key, look) => {
+                return Some(known);
+            }
+            None => {}
+        }
+        state
+    }
+
+    /// Checks each path with the backend, unless that has just been done.
+    pub(super) async fn look_at(&self, paths: Vec<String>) -> Vec<Sight> {
+        let mut sights: Vec<_> = (paths.iter())
+            .map(|path| Sight {
+                key: Key::new(path),
+                state: State::Unknown,
+            })
+            .collect();
+        // Callers with the same list start at different places, and so share the work.
+        let mut order: Vec<_> = paths.into_iter().zip(&mut sights).collect();
+        fastrand::shuffle(&mut order);
+        let checks =
+            stream::iter(order).for_each_concurrent(MAX_CHECKS, |(path, sight)| async move {
+                sight.state = self.check(&path, &sight.key).await.unwrap_or_default();
+            });
+        // Those that the deadline cuts off stay unknown.
+        let _ = timeout(CHECK_DEADLINE, checks).await;
+        sights
+    }
+
+    /// Only for paths that have come through before, so a caller cannot aim requests at others.
+    async fn check(&self, path: &str, key: &Key) -> Option<State> {
+        let recent = |record: &Record| self.clock.now().steady < record.confirmed + TRUST_MS;
+        let mut record = self.counters.ledger().get(key)?.clone();
+        if recent(&record) {
+            return Some(record.state);
+        }
+        let _turn = self.checks.acquire().await.ok()?;
+        record = self.counters.ledger().get(key)?.clone();
+        if recent(&record) {
+            return Some(record.state);
+        }
+        let State::Seen { validator, coding } = &record.state else {
+            return None;
+        };
+        let condition = if is_tag(validator) {
+            header::IF_NONE_MATCH
+        } else {
+            header::IF_MODIFIED_SINCE
+        };
+        let request = Request::builder()
+            .header(condition, validator)
+            .header(
+                header::ACCEPT_ENCODING,
+                if coding.is_empty() {
+                    "identity"
+                } else {
+                    coding
+                },
+            )
+            .header(hints::NAME, hints::CHECK)
+            .body(Body::empty())
+            .ok()?;
+        let (asked, look) = (request.headers().clone(), self.counters.ledger().look());
+        let outgoing = Outgoing::new(self.backend.with_path(path), Reach::Local, request);
+        let answer = self.upstream.send(outgoing).await.ok()?;
+        let state = self.observe(key, look, &asked, &answer);
+        let _ = http_body_util::Limited::new(answer.body, MAX_DRAINED_BYTES)
+            .collect()
+            .await;
+        state
+    }
+}
+
+/// Turns a client's fields into those for the backend.
+fn prepare(headers: &mut HeaderMap, asked: &HeaderMap, peer: IpAddr) {
+    remove_hop_by_hop(headers);
+    if let Some(protocol) = asked.get(header::UPGRADE) {
+        headers.insert(header::UPGRADE, protocol.clone());
+    }
+    if asked
+        .get_all(header::TE)
+        .iter()
+        .flat_map(|te| list(te.as_bytes()))
+        .any(|te| te == b"trailers")
+    {
+        headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    }
+    if let (Some(host), false) = (
+        asked.get(header::HOST),
+        asked.contains_key("x-forwarded-host"),
+    ) {
+        headers.insert("x-forwarded-host", host.clone());
+    }
+    let peer = peer.to_canonical().to_string();
+    let chain = asked
+        .get_all("x-forwarded-for")
+        .iter()
+        .map(HeaderValue::as_bytes);
+    let chain: Vec<_> = chain.chain([peer.as_bytes()]).collect();
+    if let Ok(chain) = HeaderValue::from_bytes(&chain.join(&b", "[..])) {
+        headers.insert("x-forwarded-for", chain);
+    }
+    headers.append(header::VIA, HeaderValue::from_static("1.1 pannier-origin"));
+}
+
+/// A redirect to the backend's own address would take the client past the gateway.
+fn local<'a>(location: &'a [u8], backend: &Url) -> &'a [u8] {
+    let path = location.strip_prefix(backend.origin().as_bytes());
+    path.filter(|path| path.starts_with(b"/") && !matches!(path.get(1), Some(b'/' | b'\\')))
+        .unwrap_or(location)
+}
+
+async fn splice(client: OnUpgrade, backend: OnUpgrade) {
+    if let Ok((client, backend)) = tokio::try_join!(client, backend) {
+        // Either side may end it in any way.
+        let _ =
+            tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(backend))
+                .await;
+    }
+}
+
+fn is_tag(validator: &str) -> bool {
+    parse_date(validator.as_bytes()).is_none()
+}
+
+/// Whether a response may be for this client alone.
+fn is_personal(asked: &HeaderMap, response: &Fields) -> bool {
+    let directives = Directives::of_response(response);
+    directives.private
+        || directives.no_store
+        || (asked.contains_key(header::AUTHORIZATION) && !directives.public)
+}
+
+/// The state that a response shows its object to be in; `None` if a validator that differs from
+/// the `known` one might only mean another variant.
+fn state_of(
+    asked: &HeaderMap,
+    status: StatusCode,
+    response: &Fields,
+    known: &State,
+) -> Option<State> {
+    if matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE) {
+        return (!asked.contains_key(header::AUTHORIZATION)).then_some(State::Gone);
+    }
+    let harmless = |name: &[u8]| {
+        name.eq_ignore_ascii_case(b"accept-encoding") || name.eq_ignore_ascii_case(b"origin")
+    };
+    if !matches!(status.as_u16(), 200 | 206 | 304)
+        || is_personal(asked, response)
+        || !response.all("vary").flat_map(list).all(harmless)
+    {
+        return None;
+    }
+    let not_modified = status == StatusCode::NOT_MODIFIED;
+    // A 304 need not repeat the validator that it agrees with.
+    let agreed = || {
+        let condition = asked
+            .get(header::IF_NONE_MATCH)
+            .or(asked.get(header::IF_MODIFIED_SINCE));
+        condition.filter(|_| not_modified)?.to_str().ok()
+    };
+    let validator = response
+        .text("etag")
+        .or_else(agreed)
+        .or(response.text("last-modified"))?;
+    let validator = validator.strip_prefix("W/").unwrap_or(validator);
+    let coding = response.text("content-encoding").unwrap_or_default();
+    match known {
+        State::Seen { validator: old, .. } if old == validator => Some(known.clone()),
+        State::Seen { coding: old, .. } if old != coding => None,
+        // A 304 does not say which coding it is about.
+        State::Seen { .. } if not_modified && response.has("vary") => None,
+        // A client's own condition may be any date or any list of tags.
+        _ if not_modified && !response.has("etag") => None,
+        _ => (validator.len() + coding.len() <= MAX_VALIDATOR_BYTES).then(|| State::Seen {
+            validator: validator.to_owned(),
+            coding: coding.to_owned(),
+        }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seen(validator: &str) -> State {
+        State::Seen {
+            validator: validator.into(),
+            coding: String::new(),
+        }
+    }
+
+    fn state(status: u16, asked: &[(&str, &str)], response: &[(&str, &str)]) -> Option<State> {
+        let mut headers = HeaderMap::new();
+        Fields::from_iter(asked.iter().copied()).append_to(&mut headers);
+        let response = response.iter().copied().collect();
+        state_of(
+            &headers,
+            StatusCode::from_u16(status).unwrap(),
+            &response,
+            &seen("\"1\""),
+        )
+    }
+
+    #[test]
+    fn another_variant_is_not_a_change() {
+        let tag = ("ETag", "\"2\"");
+        assert_eq!(state(200, &[], &[tag]), Some(seen("\"2\"")));
+        assert_eq!(state(200, &[], &[tag, ("Content-Encoding", "gzip")]), None);
+        assert_eq!(state(304, &[], &[tag, ("Vary", "Accept-Encoding")]), None);
+        assert_eq!(state(200, &[], &[tag, ("Vary", "Accept-Language")]), None);
+        assert_eq!(state(200, &[], &[tag, ("Cache-Control", "private")]), None);
+        assert_eq!(state(200, &[("Authorization", "x")], &[tag]), None);
+        assert_eq!(state(500, &[], &[tag]), None);
+        let weakened = [("ETag", "W/\"1\""), ("Content-Encoding", "gzip")];
+        assert_eq!(state(200, &[], &weakened), Some(seen("\"1\"")));
+    }
+
+    #[test]
+    fn a_bare_304_confirms_only_what_it_was_asked() {
+        assert_eq!(
+            state(304, &[("If-None-Match", "\"1\"")], &[]),
+            Some(seen("\"1\""))
+        );
+        assert_eq!(
+            state(
+                304,
+                &[("If-Modified-Since", "Sun, 06 Nov 2094 08:49:37 GMT")],
+                &[]
+            ),
+            None
+        );
+    }
+
+    #[test]
+    fn only_redirects_to_the_backend_itself_are_made_relative() {
+        let backend = "http://app:3000".parse().unwrap();
+        assert_eq!(local(b"http://app:3000/a?b", &backend), b"/a?b");
+        for other in ["http://app:30001/a", "http://app:3000//other/", "/a"] {
+            assert_eq!(local(other.as_bytes(), &backend), other.as_bytes());
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Accepts connections, and drains them when told to stop.
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::Origin;
+use super::reply::Refusal;
+
+/// For a request's head, and so also for the wait between requests.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
+const MAX_HEAD_BYTES: usize = 256 << 10;
+
+/// Serves until `stop`, then lets the requests under way finish and saves the counters.
+pub async fn serve(origin: Origin, listener: TcpListener, stop: CancellationToken) {
+    let origin = Arc::new(origin);
+    let drained = CancellationToken::new();
+    let serving = async {
+        let connections = TaskTracker::new();
+        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+            match accepted {
+                Ok((stream, peer)) => {
+                    connections.spawn(converse(origin.clone(), stream, peer.ip(), stop.clone()));
+                }
+                // Most likely out of descriptors, until some connection closes.
+                Err(_) => sleep(Duration::from_millis(50)).await,
+            }
+        }
+        drop(listener);
+        connections.close();
+        if timeout(DRAIN_TIMEOUT, connections.wait()).await.is_err() {
+            tracing::warn!(
+                "closing {} connections that did not finish",
+                connections.len()
+            );
+        }
+        drained.cancel();
+    };
+    tokio::join!(serving, origin.counters.maintain(drained.clone()));
+}
+
+async fn converse(origin: Arc<Origin>, stream: TcpStream, peer: IpAddr, stop: CancellationToken) {
+    // A socket that refuses an option still works.
+    let _ = tune(&stream);
+    let origin = &origin;
+    let service = service_fn(|request| async move {
+        let answer = origin.answer(request, peer).await;
+        Ok::<_, Infallible>(answer.unwrap_or_else(Refusal::into_reply))
+    });
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_TIMEOUT)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .half_close(true)
+        .preserve_header_case(true)
+        .title_case_headers(true)
+        .serve_connection(TokioIo::new(stream), service)
+        .with_upgrades();
+    let mut connection = pin!(connection);
+    if stop
+        .run_until_cancelled(connection.as_mut())
+        .await
+        .is_none()
+    {
+        connection.as_mut().graceful_shutdown();
+        // How a client ends its connection is its own affair.
+        let _ = connection.await;
+    }
+}
+
+/// Has the kernel drop a client that has vanished or stopped reading.
+fn tune(stream: &TcpStream) -> std::io::Result<()> {
+    let socket = SockRef::from(stream);
+    socket.set_tcp_nodelay(true)?;
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(IDLE_TIMEOUT * 4))?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(IDLE_TIMEOUT))
+}

@@ -1,0 +1,9 @@
+//! Scenarios against the real binary: `pannier origin`, and origins and proxies that share a Redis.
+#![cfg(unix)]
+
+mod files;
+mod gateway;
+mod harness;
+mod protocol;
+mod redis_server;
+mod replicas;
