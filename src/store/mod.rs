@@ -1,0 +1,362 @@
+//! Whole responses on disk: records in slab files, large bodies in files of their own, a sled index
+//! over both and a moka tier before them. It keeps what it is given; `cache` decides what that is.
+//!
+//! A change shows in the table at once and reaches the disk with the writer's next batch. Whatever
+//! is read from the disk is checked first, so damage costs only the entry that it touches.
+
+mod directory;
+mod entry;
+mod health;
+mod index;
+mod memory;
+mod recovery;
+mod runs;
+mod slabs;
+mod table;
+mod writer;
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::JoinHandle;
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+use tokio::sync::{Notify, oneshot};
+
+pub use directory::{Directory, OpenError};
+pub use entry::{Entry, INLINE_MAX, Id, Record, Row, url_id, variant_id};
+pub use runs::{BLOCK, Run, RunFile};
+pub use table::{Checked, MAX_CHARGE, Summary};
+
+use crate::platform;
+
+/// The bytes of records that may wait for the writer before fetches have to.
+const BACKLOG: usize = 8 << 20;
+
+/// A stored entry as a lookup found it.
+#[derive(Clone)]
+pub struct Found {
+    pub entry: Arc<Entry>,
+    pub checked: Option<Checked>,
+}
+
+/// How much and how lately an entry was used: what a policy starts from after a restart.
+#[derive(Serialize, Deserialize)]
+pub struct Usage {
+    pub id: Id,
+    pub weight: f32,
+    pub last_used: u32,
+}
+
+pub struct Store {
+    shared: Arc<Shared>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+/// What the writer shares with everyone else.
+struct Shared {
+    directory: Directory,
+    table: table::Table,
+    slabs: slabs::Slabs,
+    bodies: runs::Bodies,
+    memory: memory::Memory,
+    health: health::Health,
+    generation: AtomicU64,
+    jobs: Mutex<writer::Jobs>,
+    wake_writer: Condvar,
+    backlog_taken: Notify,
+    /// Entries that the store dropped by itself, with their partitions.
+    lost: Mutex<Vec<(Id, u32)>>,
+}
+
+impl Shared {
+    fn enqueue(&self, add: impl FnOnce(&mut writer::Jobs)) {
+        let mut jobs = self.jobs.lock();
+        let was_empty = jobs.is_empty();
+        add(&mut jobs);
+        if was_empty || jobs.is_urgent() {
+            self.wake_writer.notify_one();
+        }
+    }
+
+    fn give_up(&self, leftovers: table::Leftovers) {
+        if let Some(generation) = leftovers.generation {
+            self.memory.remove(generation);
+            self.enqueue(|jobs| {
+                jobs.erasures.extend(leftovers.place);
+                jobs.deletions.extend(leftovers.files);
+            });
+        }
+    }
+
+    fn lose(&self, id: Id, generation: u64) {
+        if let Some((summary, leftovers)) = self.table.remove(id, Some(generation)) {
+            self.give_up(leftovers);
+            self.lost.lock().push((id, summary.partition));
+        }
+    }
+}
+
+impl Store {
+    /// A store that is empty until [`Self::load`] has run.
+    pub fn new(directory: Directory, memory: u64) -> Self {
+        let shared = Shared {
+            table: table::Table::new(),
+            slabs: slabs::Slabs::new(directory.join("records")),
+            bodies: runs::Bodies(directory.join("bodies")),
+            memory: memory::Memory::new(memory),
+            directory,
+            health: health::Health::default(),
+            generation: AtomicU64::new(1),
+            jobs: Mutex::default(),
+            wake_writer: Condvar::new(),
+            backlog_taken: Notify::new(),
+            lost: Mutex::default(),
+        };
+        Self {
+            shared: Arc::new(shared),
+            writer: Mutex::new(None),
+        }
+    }
+
+    /// Reads the index on the writer's thread, then calls `loaded` there with every row and its
+    /// saved weight, least recently used first. Nothing may be put before that.
+    pub fn load(&self, loaded: impl FnOnce(Vec<(Row, f32)>) + Send + 'static) -> io::Result<()> {
+        let shared = self.shared.clone();
+        let thread = std::thread::Builder::new().name("store".into());
+        *self.writer.lock() = Some(thread.spawn(move || writer::run(shared, loaded))?);
+        Ok(())
+    }
+
+    /// Writes out what is waiting and lets go of the directory. Blocks.
+    pub fn close(&self) {
+        self.shared.enqueue(|jobs| jobs.stop = true);
+        if let Some(writer) = self.writer.lock().take() {
+            let _ = writer.join();
+        }
+        self.shared.directory.release();
+    }
+
+    pub fn directory(&self) -> &Directory {
+        &self.shared.directory
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.shared.health.is_good()
+    }
+
+    /// Looks an entry up for a client at `now`, in steady seconds, and copies it to the RAM tier.
+    pub async fn get(&self, id: Id, now: u32) -> Option<Found> {
+        self.find(id, Some(now)).await
+    }
+
+    /// Looks an entry up without that counting as a use.
+    pub async fn peek(&self, id: Id) -> Option<Found> {
+        self.find(id, None).await
+    }
+
+    async fn find(&self, id: Id, used_at: Option<u32>) -> Option<Found> {
+        loop {
+            let at = self.shared.table.locate(id, used_at)?;
+            let copy = || used_at.and_then(|_| self.shared.memory.get(at.generation));
+            if let Some(entry) = at.unwritten.or_else(copy) {
+                return Some(Found {
+                    entry,
+                    checked: at.checked,
+                });
+            }
+            match Box::pin(self.read_record(at.place, used_at.is_some())).await {
+                Some(entry) if entry.row.generation == at.generation && entry.row.id == id => {
+                    return Some(Found {
+                        entry,
+                        checked: at.checked,
+                    });
+                }
+                _ => {}
+            }
+            // The writer may have moved or replaced it during the read. If not, it is damaged.
+            let now = self.shared.table.locate(id, None)?;
+            if (now.generation, now.place) == (at.generation, at.place) {
+                tracing::warn!("a stored record is damaged and has been dropped");
+                self.shared.lose(id, at.generation);
+                return None;
+            }
+        }
+    }
+
+    async fn read_record(&self, place: slabs::Place, keep_copy: bool) -> Option<Arc<Entry>> {
+        let file = self.shared.slabs.file(place.class()).ok()?;
+        let mut entry = Entry::decode(read(file, place.offset(), place.size()).await.ok()?)?;
+        if !keep_copy {
+            return Some(Arc::new(entry));
+        }
+        let length = entry.record.length;
+        if !entry.runs.is_empty() && self.shared.memory.takes(length) && entry.held() == length {
+            match self.read_body(&entry).await {
+                Ok(body) => entry.bytes = Some(body),
+                Err(error) if runs::is_damage(&error) => return None,
+                Err(_) => return Some(Arc::new(entry)),
+            }
+        }
+        let entry = Arc::new(entry);
+        self.shared.memory.insert(entry.clone());
+        Some(entry)
+    }
+
+    async fn read_body(&self, entry: &Entry) -> io::Result<Bytes> {
+        let mut body = Vec::with_capacity(entry.record.length as usize);
+        for run in &entry.runs {
+            let file = self.shared.bodies.open(run)?;
+            while (body.len() as u64) < run.end() {
+                body.extend_from_slice(
+                    &file.read(body.len() as u64 - run.start, run.length).await?,
+                );
+            }
+        }
+        Ok(body.into())
+    }
+
+    /// Stores an entry that [`Entry::measure`] has accepted, in place of any with its id.
+    pub fn put(&self, mut entry: Entry, now: u32) -> Arc<Entry> {
+        entry.row.generation = self.shared.generation.fetch_add(1, Relaxed);
+        let entry = Arc::new(entry);
+        let leftovers = self
+            .shared
+            .table
+            .insert(&entry.row, Err(entry.clone()), now);
+        self.shared.enqueue(|jobs| {
+            jobs.write_bytes += entry.slot_size();
+            jobs.writes.push(entry.clone());
+        });
+        self.shared.give_up(leftovers);
+        entry
+    }
+
+    pub fn remove(&self, id: Id) -> Option<Summary> {
+        let (summary, leftovers) = self.shared.table.remove(id, None)?;
+        self.shared.give_up(leftovers);
+        Some(summary)
+    }
+
+    /// Waits while the writer is far behind, so that a slow disk slows fetches and fills no memory.
+    pub async fn room(&self) {
+        let is_behind = || self.shared.jobs.lock().write_bytes > BACKLOG;
+        while is_behind() {
+            let taken = self.shared.backlog_taken.notified();
+            if is_behind() {
+                taken.await;
+            }
+        }
+    }
+
+    /// Waits until every change so far would outlast a kill or, if `durable`, a power cut. False if
+    /// the disk refused.
+    pub async fn settle(&self, durable: bool) -> bool {
+        let (done, outcome) = oneshot::channel();
+        self.shared
+            .enqueue(|jobs| jobs.waiters.push((durable, done)));
+        outcome.await.unwrap_or(false)
+    }
+
+    /// Writes `data` at `offset` of a body file, which is made if there is none yet.
+    pub async fn write_run(&self, file: &mut Option<RunFile>, offset: u64, data: Bytes) -> bool {
+        let made = file.clone().map_or_else(|| self.shared.bodies.create(), Ok);
+        // Running out of descriptors says nothing about the disk.
+        let made = match made {
+            Err(error) if matches!(error.raw_os_error(), Some(23 | 24)) => return false,
+            made => made.inspect(|made| *file = Some(made.clone())),
+        };
+        let written = blocking(move || made?.write(offset, &data)).await;
+        written
+            .inspect_err(|error| self.shared.health.failed(error))
+            .is_ok()
+    }
+
+    /// Deletes a body file that no entry names.
+    pub fn discard_run(&self, file: u64) {
+        self.shared.enqueue(|jobs| jobs.deletions.push(file));
+    }
+
+    pub fn open_run(&self, run: &Run) -> io::Result<RunFile> {
+        self.shared.bodies.open(run)
+    }
+
+    /// Drops the entries that name a body file which could not be read for its own fault.
+    pub async fn run_failed(&self, id: Id, run: &Run, error: &io::Error) {
+        let current = self
+            .peek(id)
+            .await
+            .filter(|found| found.entry.runs.contains(run));
+        if let Some(found) = current.filter(|_| runs::is_damage(error)) {
+            tracing::warn!("a stored body has been dropped: {error}");
+            self.shared.lose(id, found.entry.row.generation);
+        }
+    }
+
+    /// The entries, with their partitions, that were found damaged or could not be written.
+    pub fn take_lost(&self) -> Vec<(Id, u32)> {
+        std::mem::take(&mut self.shared.lost.lock())
+    }
+
+    pub fn summary(&self, id: Id) -> Option<Summary> {
+        self.shared.table.summary(id)
+    }
+
+    /// The id to try first for a URL: that of its newest variant, or its own.
+    pub fn newest(&self, url: Id) -> Id {
+        self.shared.table.newest(url)
+    }
+
+    /// The ids of a URL's variants, oldest first.
+    pub fn ids_of(&self, url: Id) -> SmallVec<[Id; 4]> {
+        self.shared.table.ids_of(url)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (Id, Summary)> {
+        self.shared.table.all()
+    }
+
+    pub fn set_checked(&self, row: &Row, checked: Checked) {
+        self.shared.table.set_checked(row, checked);
+    }
+
+    pub fn set_partition(&self, id: Id, partition: u32) {
+        self.shared.table.set_partition(id, partition);
+    }
+
+    /// Blocks.
+    pub fn save_usage(&self, usage: &[Usage]) -> io::Result<()> {
+        self.shared.directory.save(recovery::USAGE_FILE, &usage)
+    }
+
+    /// The RAM tier's bytes in use, and its capacity.
+    pub fn memory(&self) -> (u64, u64) {
+        (self.shared.memory.used(), self.shared.memory.capacity())
+    }
+
+    pub fn resize_memory(&self, capacity: u64) {
+        self.shared.memory.resize(capacity);
+    }
+}
+
+async fn read(file: &Arc<File>, offset: u64, length: usize) -> io::Result<Bytes> {
+    if let Some(bytes) = platform::read_without_waiting(file, offset, length) {
+        return Ok(bytes.into());
+    }
+    let file = file.clone();
+    blocking(move || platform::read_at(&file, offset, length))
+        .await
+        .map(Bytes::from)
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(io::Error::other)?
+}

@@ -1,0 +1,94 @@
+//! Start-up: from the files to the table, after a clean stop, a kill or damage alike.
+
+use std::io;
+
+use super::entry::{Entry, Row};
+use super::index::Index;
+use super::slabs::{Place, Slots};
+use super::{Shared, Usage};
+use crate::platform;
+
+/// The file that holds how much and how lately each entry was used.
+pub(super) const USAGE_FILE: &str = "usage";
+
+pub(super) struct Recovered {
+    pub index: Index,
+    pub slots: Slots,
+    /// Slots whose records are superseded.
+    pub unused: Vec<Place>,
+    /// Least recently used first, each with its saved weight.
+    pub rows: Vec<(Row, f32)>,
+}
+
+pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
+    shared.directory.claim().map_err(io::Error::other)?;
+    platform::create_private_dir(&shared.bodies.0)?;
+    let mut slots = shared.slabs.survey()?;
+    let (mut index, mut rows) = Index::open(shared.directory.join("index"));
+    rows.retain(|(place, row)| {
+        let exists = slots.assign(*place, row.id);
+        if !exists {
+            index.remove(*place);
+        }
+        exists
+    });
+
+    // A freed slot is erased, so a sound record with no row was written after the last flush.
+    for place in slots.places() {
+        if slots.owner(place).is_some() {
+            continue;
+        }
+        match row_at(shared, place) {
+            Some(row) => {
+                slots.assign(place, row.id);
+                index.insert(place, &row);
+                rows.push((place, row));
+            }
+            None => slots.free(place),
+        }
+    }
+
+    // Of two versions the later wins; of two copies of one, a copy that can still be read.
+    rows.sort_unstable_by_key(|(_, row)| (row.id, row.generation));
+    let mut unused = Vec::new();
+    rows.dedup_by(|later, kept| {
+        let same = later.1.id == kept.1.id;
+        if same {
+            if later.1.generation > kept.1.generation || row_at(shared, later.0).is_some() {
+                std::mem::swap(later, kept);
+            }
+            unused.push(later.0);
+        }
+        same
+    });
+    let live = rows
+        .iter()
+        .flat_map(|(_, row)| row.files.iter().copied())
+        .collect();
+    shared.bodies.delete_all_but(&live)?;
+
+    let mut usage: Vec<Usage> = shared.directory.load(USAGE_FILE).unwrap_or_default();
+    usage.sort_unstable_by_key(|usage| usage.id);
+    let usage_of = |row: &Row| match usage.binary_search_by_key(&row.id, |usage| usage.id) {
+        Ok(found) => (usage[found].last_used, usage[found].weight),
+        // Stored since the last save, so more recent than any in it.
+        Err(_) => (u32::MAX, 1.0),
+    };
+    rows.sort_by_cached_key(|(_, row)| (usage_of(row).0, row.generation));
+    let latest = usage.iter().map(|usage| usage.last_used).max().unwrap_or(0);
+    let enter = |(place, row): (Place, Row)| {
+        let (last_used, weight) = usage_of(&row);
+        shared.table.insert(&row, Ok(place), last_used.min(latest));
+        (row, weight)
+    };
+    Ok(Recovered {
+        index,
+        slots,
+        unused,
+        rows: rows.into_iter().map(enter).collect(),
+    })
+}
+
+pub(super) fn row_at(shared: &Shared, place: Place) -> Option<Row> {
+    Some(Entry::decode(shared.slabs.read(place).ok()?.into())?.row)
+}

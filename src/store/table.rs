@@ -1,0 +1,290 @@
+//! What is stored and where, in memory. It is split into shards so that a hit takes no global lock.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use smallvec::SmallVec;
+
+use super::entry::{Entry, Id, Row};
+use super::slabs::Place;
+
+const SHARDS: usize = 64;
+/// Charges are whole multiples of this, which lets 32 bits hold one of 128 GiB.
+const CHARGE_UNIT: u64 = 32;
+pub const MAX_CHARGE: u64 = u32::MAX as u64 * CHARGE_UNIT;
+
+/// One entry's line in the table, kept to 32 bytes as there may be millions.
+struct Line {
+    generation: u64,
+    place: Place,
+    charge: u32,
+    partition: u32,
+    expires: u32,
+    last_used: AtomicU32,
+    grouped: bool,
+    /// It has a value in the shard's map of that name.
+    unwritten: bool,
+    checked: bool,
+}
+
+/// What the backend has said of an entry since it was stored. A restart forgets it, which only
+/// brings the next validation forward.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checked {
+    /// It was good at this steady time.
+    Current(u64),
+    Outdated,
+}
+
+/// What the table knows of an entry.
+#[derive(Clone, Copy, Debug)]
+pub struct Summary {
+    pub generation: u64,
+    pub charge: u64,
+    pub partition: u32,
+    /// In steady seconds, as is `last_used`.
+    pub expires: u64,
+    pub last_used: u32,
+    pub grouped: bool,
+}
+
+pub(super) struct Location {
+    pub generation: u64,
+    pub place: Place,
+    pub unwritten: Option<Arc<Entry>>,
+    pub checked: Option<Checked>,
+}
+
+/// What the disk may now give up.
+#[derive(Default)]
+pub(super) struct Leftovers {
+    pub place: Option<Place>,
+    pub files: Vec<u64>,
+    pub generation: Option<u64>,
+}
+
+#[derive(Default)]
+struct Shard {
+    lines: HashMap<Id, Line>,
+    /// The low bits of a URL's ids, oldest first, for the URLs that have variants.
+    variants: HashMap<Id, SmallVec<[u16; 4]>>,
+    files: HashMap<Id, Vec<u64>>,
+    unwritten: HashMap<Id, Arc<Entry>>,
+    checked: HashMap<Id, Checked>,
+}
+
+pub(super) struct Table(Box<[RwLock<Shard>]>);
+
+fn split(id: Id) -> (Id, u16) {
+    (id & !0xffff, id as u16)
+}
+
+impl Line {
+    fn summary(&self) -> Summary {
+        Summary {
+            generation: self.generation,
+            charge: u64::from(self.charge) * CHARGE_UNIT,
+            partition: self.partition,
+            expires: self.expires.into(),
+            last_used: self.last_used.load(Relaxed),
+            grouped: self.grouped,
+        }
+    }
+}
+
+impl Table {
+    pub fn new() -> Self {
+        Self((0..SHARDS).map(|_| RwLock::default()).collect())
+    }
+
+    fn shard(&self, id: Id) -> &RwLock<Shard> {
+        &self.0[(id >> 16) as usize % SHARDS]
+    }
+
+    pub fn locate(&self, id: Id, used_at: Option<u32>) -> Option<Location> {
+        let shard = self.shard(id).read();
+        let line = shard.lines.get(&id)?;
+        if let Some(now) = used_at {
+            line.last_used.store(now, Relaxed);
+        }
+        Some(Location {
+            generation: line.generation,
+            place: line.place,
+            unwritten: line
+                .unwritten
+                .then(|| shard.unwritten.get(&id).cloned())
+                .flatten(),
+            checked: line
+                .checked
+                .then(|| shard.checked.get(&id).copied())
+                .flatten(),
+        })
+    }
+
+    pub fn summary(&self, id: Id) -> Option<Summary> {
+        self.shard(id).read().lines.get(&id).map(Line::summary)
+    }
+
+    /// The id of the URL's one response, or else of its newest variant.
+    pub fn newest(&self, url: Id) -> Id {
+        let shard = self.shard(url).read();
+        url | shard
+            .variants
+            .get(&url)
+            .and_then(|lows| lows.last())
+            .map_or(0, |&low| low.into())
+    }
+
+    /// Every id of the URL, oldest first.
+    pub fn ids_of(&self, url: Id) -> SmallVec<[Id; 4]> {
+        let shard = self.shard(url).read();
+        let plain = shard.lines.contains_key(&url).then_some(url);
+        let variants = shard.variants.get(&url).into_iter().flatten();
+        plain
+            .into_iter()
+            .chain(variants.map(|&low| url | u64::from(low)))
+            .collect()
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (Id, Summary)> {
+        self.0.iter().flat_map(|shard| {
+            shard
+                .read()
+                .lines
+                .iter()
+                .map(|(&id, line)| (id, line.summary()))
+                .collect::<Vec<_>>()
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|shard| shard.read().lines.len()).sum()
+    }
+
+    /// Enters a row: with its place at start-up, or with the entry that is yet to be written. In
+    /// that case the slot of the version before stays taken until then.
+    pub fn insert(&self, row: &Row, at: Result<Place, Arc<Entry>>, used_at: u32) -> Leftovers {
+        let shard = &mut *self.shard(row.id).write();
+        let old = shard
+            .lines
+            .get(&row.id)
+            .map(|line| (line.generation, line.place, line.checked));
+        let line = Line {
+            generation: row.generation,
+            place: *at
+                .as_ref()
+                .unwrap_or(&old.map_or(Place::NOWHERE, |(_, place, _)| place)),
+            charge: row
+                .charge
+                .div_ceil(CHARGE_UNIT)
+                .try_into()
+                .unwrap_or(u32::MAX),
+            partition: row.partition,
+            expires: row.expires.try_into().unwrap_or(u32::MAX),
+            last_used: used_at.into(),
+            grouped: row.grouped,
+            unwritten: at.is_err(),
+            checked: false,
+        };
+        shard.lines.insert(row.id, line);
+        if let Err(entry) = at {
+            shard.unwritten.insert(row.id, entry);
+        }
+        if old.is_some_and(|(_, _, checked)| checked) {
+            shard.checked.remove(&row.id);
+        }
+        if let (url, low @ 1..) = split(row.id) {
+            let variants = shard.variants.entry(url).or_default();
+            variants.retain(|other| *other != low);
+            variants.push(low);
+        }
+        let mut files = match row.files.is_empty() {
+            true => old.and_then(|_| shard.files.remove(&row.id)),
+            false => shard.files.insert(row.id, row.files.clone()),
+        }
+        .unwrap_or_default();
+        files.retain(|file| !row.files.contains(file));
+        Leftovers {
+            place: None,
+            files,
+            generation: old.map(|(generation, ..)| generation),
+        }
+    }
+
+    /// Removes the entry, if it is of `generation` where one is given.
+    pub fn remove(&self, id: Id, generation: Option<u64>) -> Option<(Summary, Leftovers)> {
+        let shard = &mut *self.shard(id).write();
+        shard
+            .lines
+            .get(&id)
+            .filter(|line| generation.is_none_or(|g| g == line.generation))?;
+        let line = shard.lines.remove(&id)?;
+        shard.unwritten.remove(&id);
+        shard.checked.remove(&id);
+        let (url, low) = split(id);
+        if let Some(variants) = shard.variants.get_mut(&url) {
+            variants.retain(|other| *other != low);
+            if variants.is_empty() {
+                shard.variants.remove(&url);
+            }
+        }
+        let leftovers = Leftovers {
+            place: Some(line.place).filter(|&place| place != Place::NOWHERE),
+            files: shard.files.remove(&id).unwrap_or_default(),
+            generation: Some(line.generation),
+        };
+        Some((line.summary(), leftovers))
+    }
+
+    pub fn is_current(&self, row: &Row) -> bool {
+        self.summary(row.id)
+            .is_some_and(|summary| summary.generation == row.generation)
+    }
+
+    /// The entry is now at `place`. Returns the slot that this leaves unused, which is `place`
+    /// itself if the entry was removed or replaced meanwhile.
+    pub fn written(&self, row: &Row, place: Place) -> Option<Place> {
+        let shard = &mut *self.shard(row.id).write();
+        let Some(line) = shard
+            .lines
+            .get_mut(&row.id)
+            .filter(|l| l.generation == row.generation)
+        else {
+            return Some(place);
+        };
+        line.unwritten = false;
+        shard.unwritten.remove(&row.id);
+        Some(std::mem::replace(&mut line.place, place)).filter(|&old| old != Place::NOWHERE)
+    }
+
+    /// False if the entry is no longer at `from`.
+    pub fn moved(&self, id: Id, from: Place, to: Place) -> bool {
+        let mut shard = self.shard(id).write();
+        shard
+            .lines
+            .get_mut(&id)
+            .filter(|line| line.place == from)
+            .map(|l| l.place = to)
+            .is_some()
+    }
+
+    pub fn set_checked(&self, row: &Row, checked: Checked) {
+        let shard = &mut *self.shard(row.id).write();
+        if let Some(line) = shard
+            .lines
+            .get_mut(&row.id)
+            .filter(|l| l.generation == row.generation)
+        {
+            line.checked = true;
+            shard.checked.insert(row.id, checked);
+        }
+    }
+
+    pub fn set_partition(&self, id: Id, partition: u32) {
+        if let Some(line) = self.shard(id).write().lines.get_mut(&id) {
+            line.partition = partition;
+        }
+    }
+}
