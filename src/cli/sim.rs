@@ -125,8 +125,8 @@ pub fn run(args: Args) -> Result<()> {
         "--consistency needs a time on every request, in seconds or ISO 8601, and {} lacks some",
         printable(&trace.name)
     );
-    let warnings = args.warnings(&trace);
-    trace.notes.extend(warnings);
+    let remarks = args.remarks(&trace);
+    trace.notes.extend(remarks);
     say(&format!(
         "{}: {}; {}",
         printable(&trace.name),
@@ -287,33 +287,41 @@ impl Args {
         }
     }
 
-    /// Flags that do less on this trace than their user may expect.
-    fn warnings(&self, trace: &Trace) -> Vec<String> {
-        let mut warnings = Vec::new();
+    /// What the user should know about these flags on this trace.
+    fn remarks(&self, trace: &Trace) -> Vec<String> {
+        let mut remarks = Vec::new();
         if !trace.sized
             && self
                 .capacity
                 .iter()
                 .any(|capacity| matches!(capacity, Capacity::Bytes(_)))
         {
-            warnings.push(
+            remarks.push(
                 "the trace has no sizes, so each byte of a capacity counts as one entry".into(),
             );
         }
         if trace.clients == 0 && self.clients > 1 {
-            warnings.push(
+            remarks.push(
                 "the trace names no clients, so its requests go to the caches in turn".into(),
             );
         } else if (1..self.clients).contains(&trace.clients) {
-            warnings.push(format!(
+            remarks.push(format!(
                 "the trace has clients for only {} of the {} caches",
                 trace.clients, self.clients
             ));
         }
-        if !self.consistency.is_empty() && !trace.requests.iter().any(|request| request.write) {
-            warnings.push("the trace has no writes, so no read can be stale".into());
+        if !self.consistency.is_empty() {
+            // Times in another unit than seconds show here.
+            let span = Duration::from_secs(trace.end() / 1000);
+            remarks.push(format!(
+                "the trace spans {}",
+                humantime::format_duration(span)
+            ));
+            if !trace.requests.iter().any(|request| request.write) {
+                remarks.push("the trace has no writes, so no read can be stale".into());
+            }
         }
-        warnings
+        remarks
     }
 }
 

@@ -70,9 +70,8 @@ pub fn replay(
             progress.fetch_add(PROGRESS_STEP as u64, Ordering::Relaxed);
         }
     }
-    let end = trace.requests.last().map_or(0, |request| request.time);
     for keeper in caches.iter_mut().filter_map(|cache| cache.keeper.as_mut()) {
-        keeper.catch_up(end, &backend, &mut tally);
+        keeper.catch_up(trace.end(), &backend, &mut tally);
     }
     progress.fetch_add(
         (trace.requests.len() % PROGRESS_STEP) as u64,

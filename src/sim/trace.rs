@@ -51,6 +51,11 @@ impl Trace {
             .fold(0, |sum, object| sum.saturating_add(object.size))
     }
 
+    /// The time of the last request.
+    pub fn end(&self) -> u64 {
+        self.requests.last().map_or(0, |request| request.time)
+    }
+
     /// An amount of capacity, in this trace's unit.
     pub fn show_capacity(&self, capacity: u64) -> String {
         match capacity {

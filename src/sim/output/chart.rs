@@ -25,14 +25,14 @@ pub struct Series {
     pub values: Vec<f64>,
 }
 
-pub struct Chart<'a> {
-    pub title: &'a str,
-    pub subtitle: &'a str,
+pub struct Chart {
+    pub title: String,
+    pub subtitle: String,
     pub unit: Unit,
-    pub series: &'a [Series],
+    pub series: Vec<Series>,
 }
 
-impl Chart<'_> {
+impl Chart {
     /// Curves over capacities, which are given in rising order with their labels.
     pub fn curves(&self, axis: &str, capacities: &[(u64, String)]) -> String {
         let named = || self.series.iter().filter(|series| series.colour.is_some());
@@ -51,8 +51,10 @@ impl Chart<'_> {
             .iter()
             .map(|log| LEFT + 16.0 + (log - logs[0]) / span * (right - LEFT - 16.0))
             .collect();
-        let ticks = ticks(self.largest(), self.unit);
-        let y = |value: f64| BOTTOM - value / ticks[ticks.len() - 1] * (BOTTOM - TOP);
+        let (least, largest) = self.range();
+        let ticks = ticks(least, largest, self.unit);
+        let (low, high) = (ticks[0], ticks[ticks.len() - 1]);
+        let y = |value: f64| BOTTOM - (value - low) / (high - low) * (BOTTOM - TOP);
 
         let mut svg = String::new();
         for &tick in &ticks {
@@ -87,6 +89,11 @@ impl Chart<'_> {
         );
 
         // Later shapes lie on top: grey ones first, the best last.
+        // The inner picture cuts off the curves that leave the axis.
+        let (top, height) = (TOP - 8.0, BOTTOM - TOP + 14.0);
+        svg += &format!(
+            r#"<svg y="{top}" width="{WIDTH}" height="{height}" viewBox="0 {top} {WIDTH} {height}">"#
+        );
         let grey = self.series.iter().filter(|series| series.colour.is_none());
         for series in grey.chain(named().rev()) {
             let points: Vec<_> = xs
@@ -96,6 +103,7 @@ impl Chart<'_> {
                 .collect();
             svg += &self.curve(series, &points, capacities);
         }
+        svg += "</svg>";
         let mut ends: Vec<_> = named()
             .filter_map(|series| Some((y(*series.values.last()?), series)))
             .collect();
@@ -159,10 +167,10 @@ impl Chart<'_> {
             .max()
             .unwrap_or(0);
         let left = 52.0 + longest.min(40) as f64 * CHARACTER;
-        let scale = (WIDTH - 150.0 - left) / self.largest().max(1e-9);
+        let scale = (WIDTH - 150.0 - left) / self.range().1.max(1e-9);
         let mut svg = String::new();
         let mut top = TOP;
-        for series in self.series {
+        for series in &self.series {
             let (value, middle) = (series.values[0], top + step / 2.0);
             let (length, colour) = (value * scale, series.colour.unwrap_or(BACKGROUND_SERIES));
             svg += &text((left - 12.0, middle + 6.0), "end", 19, INK, &series.label);
@@ -184,19 +192,26 @@ impl Chart<'_> {
         self.frame(top + 30.0, &svg)
     }
 
-    fn largest(&self) -> f64 {
-        self.series
+    /// The values that the axis must hold. Gains are scaled to the named curves, since one hopeless
+    /// policy would flatten the rest.
+    fn range(&self) -> (f64, f64) {
+        let shown = self
+            .series
             .iter()
+            .filter(|series| self.unit != Unit::Points || series.colour.is_some());
+        shown
             .flat_map(|series| &series.values)
-            .fold(0.0, |a, &b| b.max(a))
+            .fold((0.0, 0.0), |(least, largest), &value| {
+                (value.min(least), value.max(largest))
+            })
     }
 
     fn frame(&self, height: f64, body: &str) -> String {
         format!(
             r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height:.0}" role="img" aria-label="{}" font-family="system-ui, Helvetica, Arial, sans-serif"><rect width="100%" height="100%" fill="#fff"/>{}{}{body}</svg>"##,
-            escape_html(self.title),
-            bold(&text((32.0, 46.0), "start", 28, INK, self.title)),
-            text((32.0, 74.0), "start", 17, MUTED, self.subtitle),
+            escape_html(&self.title),
+            bold(&text((32.0, 46.0), "start", 28, INK, &self.title)),
+            text((32.0, 74.0), "start", 17, MUTED, &self.subtitle),
         )
     }
 }
@@ -216,23 +231,23 @@ fn bold(shapes: &str) -> String {
     format!(r#"<g font-weight="600">{shapes}</g>"#)
 }
 
-/// Round values from 0 to at least `largest`.
-fn ticks(largest: f64, unit: Unit) -> Vec<f64> {
-    let (base, least) = match unit {
+/// Round values that take in `least`, 0 and `largest`.
+fn ticks(least: f64, largest: f64, unit: Unit) -> Vec<f64> {
+    let (base, shortest) = match unit {
         Unit::Bytes => (1024f64.powf(largest.max(1.0).log(1024.0).floor()), 5.0),
         Unit::Count => (1.0, 5.0),
-        Unit::Ratio | Unit::Seconds => (1.0, 0.001),
+        Unit::Ratio | Unit::Points | Unit::Seconds => (1.0, 0.001),
     };
-    let largest = largest.max(least) / base;
-    let power = 10f64.powf((largest / 6.0).log10().floor());
+    let (least, largest) = (least / base, largest.max(least + shortest) / base);
+    let span = largest - least;
+    let power = 10f64.powf((span / 6.0).log10().floor());
     let step = [1.0, 2.0, 5.0]
         .map(|digit| digit * power)
         .into_iter()
-        .find(|step| largest / step <= 6.0);
+        .find(|step| span / step <= 6.0);
     let step = step.unwrap_or(10.0 * power);
-    (0..=(largest / step - 1e-9).ceil() as u32)
-        .map(|index| f64::from(index) * step * base)
-        .collect()
+    let steps = (least / step + 1e-9).floor() as i32..=(largest / step - 1e-9).ceil() as i32;
+    steps.map(|index| f64::from(index) * step * base).collect()
 }
 
 fn tick_label(value: f64, unit: Unit) -> String {
@@ -240,6 +255,7 @@ fn tick_label(value: f64, unit: Unit) -> String {
     match unit {
         _ if value == 0.0 => "0".into(),
         Unit::Ratio => format!("{}%", (value * 100.0) as f32),
+        Unit::Points => format!("{:+}", (value * 100.0) as f32),
         Unit::Seconds if value < 1.0 => format!("{} ms", (value * 1000.0) as f32),
         Unit::Seconds => format!("{} s", value as f32),
         Unit::Count if value >= 1e6 => format!("{} M", (value / 1e6) as f32),
@@ -279,7 +295,7 @@ mod tests {
     #[test]
     fn an_axis_has_round_steps_that_cover_the_data() {
         let labels = |largest, unit| {
-            ticks(largest, unit)
+            ticks(0.0, largest, unit)
                 .iter()
                 .map(|&tick| tick_label(tick, unit))
                 .collect::<Vec<_>>()
@@ -287,6 +303,10 @@ mod tests {
         };
         assert_eq!(labels(0.27, Unit::Ratio), "0 5% 10% 15% 20% 25% 30%");
         assert_eq!(labels(1.0, Unit::Ratio), "0 20% 40% 60% 80% 100%");
+        assert_eq!(
+            ticks(-0.3, 2.0, Unit::Points),
+            [-0.5, 0.0, 0.5, 1.0, 1.5, 2.0]
+        );
         assert_eq!(labels(0.0, Unit::Count), "0 1 2 3 4 5");
         assert_eq!(
             labels(2.9 * 1024.0, Unit::Bytes),

@@ -7,6 +7,8 @@ use crate::text::{show_count, show_size};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Unit {
     Ratio,
+    /// A difference of ratios.
+    Points,
     Count,
     Bytes,
     Seconds,
@@ -17,6 +19,7 @@ impl Unit {
     pub fn show(self, value: f64) -> String {
         match self {
             Self::Ratio => format!("{:.2}%", value * 100.0),
+            Self::Points => format!("{:+.2} points", value * 100.0),
             Self::Count => show_count(value as u64),
             Self::Bytes if value < 0.0 => format!("-{}", show_size(-value as u64)),
             Self::Bytes => show_size(value as u64),
@@ -28,7 +31,7 @@ impl Unit {
     /// For programs.
     pub fn plain(self, value: f64) -> String {
         match self {
-            Self::Ratio | Self::Seconds => format!("{value:.6}"),
+            Self::Ratio | Self::Points | Self::Seconds => format!("{value:.6}"),
             Self::Count | Self::Bytes => format!("{value:.0}"),
         }
     }

@@ -128,7 +128,7 @@ impl<'a> Page<'a> {
             };
             let (single, batch) = (named("mmwp")?, named("mmwp-batch")?);
             return Some(format!(
-                "{across}, <b>mmwp-batch</b> sends {} messages where <b>mmwp</b> sends {}, for {} stale reads against {}.",
+                "{across}, <b>mmwp-batch</b> sends {} messages where <b>mmwp</b> sends {}. Stale reads: {} against {}.",
                 stated(batch, measures::MESSAGES),
                 stated(single, measures::MESSAGES),
                 stated(batch, measures::STALE_READS),
@@ -178,64 +178,93 @@ impl<'a> Page<'a> {
         };
         charts.retain(|(measure, _)| measure.suits(study));
         charts.sort_by_key(|(measure, _)| measure.key != measures::objective(study).key);
-        charts
+        let mut figures: Vec<_> = charts
             .into_iter()
             .map(|(measure, meaning)| {
-                format!("<figure>{}</figure>\n", self.figure(measure, meaning))
+                self.figure(measure.title, meaning, measure.unit, self.series(measure))
             })
-            .collect()
+            .collect();
+        figures.splice(1..1, self.gain_over_lru());
+        figures.concat()
     }
 
-    fn figure(&self, measure: Measure, meaning: &str) -> String {
-        let study = self.study;
+    /// Curves of ratios lie close together; their distances from LRU's do not.
+    fn gain_over_lru(&self) -> Option<String> {
+        let measure = measures::objective(self.study);
+        let mut series = self.series(measure);
+        series.retain(|series| !series.dashed);
+        let lru = series
+            .iter()
+            .find(|series| series.label == "lru")?
+            .values
+            .clone();
+        for series in &mut series {
+            series
+                .values
+                .iter_mut()
+                .zip(&lru)
+                .for_each(|(value, lru)| *value -= lru);
+        }
+        let meaning = format!("Percentage points of {}", measure.title.to_lowercase());
+        (series.len() > 1 && lru.len() > 1)
+            .then(|| self.figure("Gain over LRU", &meaning, Unit::Points, series))
+    }
+
+    fn series(&self, measure: Measure) -> Vec<Series> {
         let series = self.contenders.iter().map(|contender| Series {
             label: contender.label.clone(),
             colour: contender.colour,
-            dashed: contender.policy.is_offline() && !study.has_modes(),
+            dashed: contender.is_bound(),
             values: contender
                 .outcomes
                 .iter()
-                .map(|outcome| measure.of(outcome, study))
+                .map(|outcome| measure.of(outcome, self.study))
                 .collect(),
         });
-        let series: Vec<_> = series.collect();
-        let short_name: String = self.name.chars().take(30).collect();
-        let better = if measure.unit == Unit::Ratio {
+        series.collect()
+    }
+
+    fn figure(&self, title: &str, meaning: &str, unit: Unit, series: Vec<Series>) -> String {
+        let Study { trace, model, .. } = self.study;
+        let mut title = match self.name.chars().count() {
+            ..=20 => format!("{title} on {}", self.name),
+            _ => title.to_owned(),
+        };
+        let better = if matches!(unit, Unit::Ratio | Unit::Points) {
             "higher"
         } else {
             "lower"
         };
+        let mut subtitle = format!("{meaning}; {better} is better");
         let grey = series
             .iter()
             .filter(|series| series.colour.is_none())
             .count();
-        let (title, aside) = match &self.capacities[..] {
-            [(only, _)] => (
-                format!("{} at {}", measure.title, study.trace.show_capacity(*only)),
-                String::new(),
-            ),
-            _ if grey > 0 => (measure.title.into(), format!("; {grey} more in grey")),
-            _ => (measure.title.into(), String::new()),
-        };
-        let chart = Chart {
-            title: &format!("{title}: {short_name}"),
-            subtitle: &format!("{meaning}; {better} is better{aside}"),
-            unit: measure.unit,
-            series: &series,
-        };
-        if self.capacities.len() == 1 {
-            return chart.bars();
+        match self.capacities[..] {
+            [(only, _)] => title += &format!(" at {}", trace.show_capacity(only)),
+            _ if grey > 0 => subtitle += &format!("; {grey} more in grey"),
+            _ => {}
         }
-        let each = if study.model.caches.get() > 1 {
+        let chart = Chart {
+            title,
+            subtitle,
+            unit,
+            series,
+        };
+        let each = if model.caches.get() > 1 {
             " of each cache"
         } else {
             ""
         };
-        let unit = if study.trace.sized { "" } else { " in entries" };
-        chart.curves(
-            &format!("Capacity{each}{unit} (log scale)"),
-            &self.capacities,
-        )
+        let counted = if trace.sized { "" } else { " in entries" };
+        let svg = match self.capacities.len() {
+            1 => chart.bars(),
+            _ => chart.curves(
+                &format!("Capacity{each}{counted} (log scale)"),
+                &self.capacities,
+            ),
+        };
+        format!("<figure>{svg}</figure>\n")
     }
 
     /// Every policy at every capacity, shaded by where it stands between the worst and the best.
@@ -379,6 +408,11 @@ impl<'a> Page<'a> {
 }
 
 impl Contender<'_> {
+    /// Whether it is drawn as a limit rather than as a choice.
+    fn is_bound(&self) -> bool {
+        self.policy.is_offline() && self.outcomes[0].case.mode.is_none()
+    }
+
     fn mean(&self, measure: Measure, study: &Study) -> f64 {
         let sum: f64 = self
             .outcomes
@@ -399,7 +433,7 @@ fn paint(contenders: &mut [Contender]) {
             .count();
     let mut colours = COLOURS.into_iter();
     for contender in contenders {
-        if contender.policy.is_offline() && contender.outcomes[0].case.mode.is_none() {
+        if contender.is_bound() {
             contender.colour = Some(OFFLINE_COLOUR);
         } else if is_baseline(contender) {
             contender.colour = colours.next();

@@ -213,7 +213,9 @@ impl Builder {
     pub fn finish(mut self, source: String) -> Result<Trace, ReadError> {
         let skipped = self.skipped_note();
         if self.trace.requests.iter().all(|request| request.write) {
-            return Err(ReadError::Empty(format!("read as a {source}, {skipped}")));
+            return Err(ReadError::NoRequests(format!(
+                "read as a {source}, {skipped}"
+            )));
         }
         self.trace.notes.insert(0, skipped);
         if !self.resized.is_empty() {

@@ -54,9 +54,8 @@ fn has_columns(line: &[u8]) -> bool {
             .iter()
             .all(|byte| byte.is_ascii_digit() || b".\"".contains(byte))
     };
-    line.starts_with(b"{\"")
-        || fields.len() > 3
-        || (fields.len() > 1 && fields.iter().any(is_number))
+    let is_json = matches!(line, [b'{' | b'"', ..]) && memchr::memmem::find(line, b"\":").is_some();
+    is_json || fields.len() > 3 || (fields.len() > 1 && fields.iter().any(is_number))
 }
 
 impl Format for Keys {

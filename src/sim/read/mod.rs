@@ -28,7 +28,7 @@ pub enum ReadError {
     #[error("it is not a text file")]
     Binary,
     #[error(
-        "it has columns (line {0}), but it is no known log and no header row names a key column; \
+        "it has columns (line {0}), but it is no known log or HAR file, and no header row names a key column; \
          add a header such as `time,client,key,size`, or just `key` if each line is one key"
     )]
     NoHeader(u64),
@@ -37,7 +37,9 @@ pub enum ReadError {
     #[error("it is over the limit of {} requests", text::show_count(super::trace::MAX_REQUESTS as u64))]
     TooLong,
     #[error("it holds no request that a cache could answer: {0}")]
-    Empty(String),
+    NoRequests(String),
+    #[error("it is empty")]
+    Empty,
 }
 
 /// One line-based format.
@@ -145,6 +147,9 @@ fn trim(line: &[u8]) -> &[u8] {
 }
 
 fn detect(sample: &Sample) -> Result<Box<dyn Format>, ReadError> {
+    if sample.is_empty() {
+        return Err(ReadError::Empty);
+    }
     if let Some(log) = logs::Log::detect(sample) {
         return Ok(Box::new(log));
     }

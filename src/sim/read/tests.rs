@@ -173,7 +173,12 @@ fn what_would_be_misread_is_refused_with_its_cause() {
         ("{\"a\":1}\n{\"a\":2}\n", "no known log"),
         ("key,size\n\"/a,5\n/b,6\n", "line 2 opens a quoted cell"),
         ("key,size\n/a,big\n", "size is not plainly"),
-        ("", "holds no request"),
+        (
+            "```\n{\n\"log\": {\n\"a\": [],\n\"b\": []\n",
+            "no known log",
+        ),
+        ("key,size\n", "holds no request"),
+        ("\n", "is empty"),
         ("\x01\0\x02\0\0\x03\0\x04\0\x05", "not a text file"),
     ] {
         let error = parsed(text).unwrap_err().to_string();

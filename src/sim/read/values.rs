@@ -51,7 +51,11 @@ pub fn time(text: &str) -> Option<u64> {
         return Some((seconds * 1000.0).round() as u64);
     }
     let parse = |text: &str| OffsetDateTime::parse(text, &Rfc3339);
-    milliseconds(parse(text).or_else(|_| parse(&format!("{text}Z"))).ok()?)
+    milliseconds(
+        parse(text)
+            .or_else(|_| parse(&format!("{}Z", text.replace('/', "-"))))
+            .ok()?,
+    )
 }
 
 /// Milliseconds, from `10/Oct/2000:13:55:36 -0700` or the EPA log's `29:23:53:25`.
@@ -108,6 +112,7 @@ mod tests {
             "971211336000",
             "2000-10-10T20:55:36Z",
             "2000-10-10 20:55:36",
+            "2000/10/10 20:55:36",
             "2000-10-10T22:55:36.000+02:00",
             "10/Oct/2000:13:55:36 -0700",
         ] {
