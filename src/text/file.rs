@@ -13,7 +13,7 @@ use super::{invalid, show_size};
 /// How many times its own size a gzipped file may expand to. Logs reach about 30, bombs 1,000.
 const MAX_EXPANSION: u64 = 200;
 /// What any gzipped file may expand to, whatever the ratio.
-const FREE_EXPANSION_BYTES: u64 = 32 << 20;
+const FREE_EXPANSION_BYTES: u64 = 8 << 20;
 /// The most that [`read_to_string`] holds.
 const MAX_TEXT_BYTES: u64 = 16 << 20;
 

@@ -37,14 +37,14 @@ struct Log {
 struct Exchange {
     started_date_time: Option<String>,
     time: Option<f64>,
-    request: Option<Request>,
+    request: Request,
     response: Option<Response>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Deserialize)]
 struct Request {
     method: Option<String>,
-    url: Option<String>,
+    url: String,
 }
 
 #[derive(Default, Deserialize)]
@@ -88,9 +88,9 @@ pub fn entries(reader: impl Read) -> io::Result<Vec<Entry>> {
 
 impl From<Exchange> for Entry {
     fn from(exchange: Exchange) -> Self {
-        let request = exchange.request.unwrap_or_default();
+        let request = exchange.request;
         let response = exchange.response.unwrap_or_default();
-        let mut url = request.url.unwrap_or_default();
+        let mut url = request.url;
         url.truncate(url.find('#').unwrap_or(url.len()));
         // HAR 1.2: a size of -1 is unknown, and a bodySize of 0 came from the browser's cache.
         let size = [response.body_size, response.content.and_then(|c| c.size)]

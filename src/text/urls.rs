@@ -64,9 +64,7 @@ fn list(reader: impl BufRead) -> io::Result<Vec<String>> {
             Some(url) => urls.push(url),
             None if urls.is_empty() && headings < MAX_HEADINGS && !is_bare_address(text) => {
                 headings += 1;
-                separator = SEPARATORS.into_iter().find(|&c| text.contains(c));
-                // A comma that a space follows belongs to a title's prose.
-                separator = separator.filter(|&c| c != ',' || !text.contains(", "));
+                separator = header_separator(text);
             }
             None => {
                 let start: String = text.chars().take(60).collect();
@@ -78,6 +76,19 @@ fn list(reader: impl BufRead) -> io::Result<Vec<String>> {
         }
     }
     Ok(urls)
+}
+
+/// What splits a header row. A comma that a space follows may just be a title's prose.
+fn header_separator(line: &str) -> Option<char> {
+    let names_urls = |cell: &str| {
+        let cell = cell.trim_matches([' ', '"']);
+        ["url", "uri", "link", "address"]
+            .iter()
+            .any(|name| cell.eq_ignore_ascii_case(name))
+    };
+    let separator = SEPARATORS.into_iter().find(|&c| line.contains(c))?;
+    (separator != ',' || !line.contains(", ") || line.split(',').any(names_urls))
+        .then_some(separator)
 }
 
 /// Commas and semicolons are legal in a URL, so they split a line that starts with one only when
@@ -124,6 +135,7 @@ mod tests {
             "http://a/1,2\nhttps://b/x y\nhttp://a/1,2#top\n",
             "Trip, in May\r\n\r\n# maps\r\n http://a/1,2 \r\nhttps://b/x%20y # second\r\n",
             "Name;URL\n;\none;http://a/1,2\ntwo;https://b/x%20y\n",
+            "note, URL, size\none,\"http://a/1,2\"\ntwo, https://b/x%20y, 5\n",
             "url,note\n\"http://a/1,2\",one\nhttps://b/x%20y,two\n",
             "\"http://a/1,2\",one\n2\thttps://b/x%20y\n",
             r#"{"log":{"entries":[{"request":{"method":"GET","url":"http://a/1,2"}},

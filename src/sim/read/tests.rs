@@ -23,7 +23,10 @@ fn requests(text: &str) -> Vec<(u64, u32, u64)> {
 /// Seconds into a minute, key and size.
 type Row = (u64, String, u64);
 
-const FORMATS: [(&str, fn(&Row) -> String); 11] = [
+/// How a file begins, and how it writes a row.
+type Writer = (&'static str, fn(&Row) -> String);
+
+const FORMATS: [Writer; 11] = [
     ("time,client,key,size\n", |(t, key, size)| {
         format!("{t},0,\"{key}\",{size}\n")
     }),
