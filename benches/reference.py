@@ -44,9 +44,17 @@ class Simulator:
     def has_sizes(self, trace: str) -> bool:
         return ".csv" in self.path(trace).suffixes
 
-    def run(self, trace: str, policy: str, capacities: Iterable[int], *flags: str) -> list[Row]:
-        command = [self.binary, "sim", "--trace", str(self.path(trace)), "--policy", policy]
-        command += ["--capacity", ",".join(map(str, capacities)), "--format", "csv", *flags]
+    def run(
+        self, trace: str, policy: str, capacities: Iterable[int], *flags: str
+    ) -> list[Row]:
+        sizes = ",".join(map(str, capacities))
+        path = str(self.path(trace))
+        return self.results(
+            "--trace", path, "--policy", policy, "--capacity", sizes, *flags
+        )
+
+    def results(self, *flags: str) -> list[Row]:
+        command = [self.binary, "sim", "--format", "csv", *flags]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode != 0:
             sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
@@ -57,7 +65,9 @@ class Simulator:
     ) -> Iterator[Gap]:
         for trace in dict.fromkeys(row["trace"] for row in expected):
             rows = [row for row in expected if row["trace"] == trace]
-            found = self.run(trace, policy, (int(row["capacity"]) for row in rows), *flags)
+            found = self.run(
+                trace, policy, (int(row["capacity"]) for row in rows), *flags
+            )
             for theirs, ours in zip(rows, found, strict=True):
                 for measure in measures:
                     gap = 100 * (float(ours[measure]) - float(theirs[measure]))
@@ -71,21 +81,33 @@ def verdict(claim: str, holds: bool, evidence: str) -> bool:
 
 def within(claim: str, points: float, gaps: Iterable[Gap]) -> bool:
     where, gap = max(gaps, key=lambda found: abs(found[1]))
-    return verdict(f"{claim} within {points}", abs(gap) <= points, f"{gap:+.3f} on {where}")
+    return verdict(
+        f"{claim} within {points}", abs(gap) <= points, f"{gap:+.3f} on {where}"
+    )
 
 
 def not_behind(claim: str, points: float, gaps: Iterable[Gap]) -> bool:
     where, gap = min(gaps, key=lambda found: found[1])
-    return verdict(f"{claim} at most {points} behind", gap >= -points, f"{gap:+.3f} on {where}")
+    return verdict(
+        f"{claim} at most {points} behind", gap >= -points, f"{gap:+.3f} on {where}"
+    )
 
 
 def against_thesis(sim: Simulator, rows: list[Row]) -> Iterator[bool]:
     for policy in ("fifo", "lru", "clock", "mru", "lfu-ss"):
         expected = [row for row in rows if row["policy"] == policy]
-        yield within(f"{policy}, the thesis,", 0.05, sim.gaps(policy, expected, MEASURES.values()))
+        yield within(
+            f"{policy}, the thesis,",
+            0.05,
+            sim.gaps(policy, expected, MEASURES.values()),
+        )
     for policy, flags, percentages in EXACT:
         expected = [
-            {"trace": THESIS, "capacity": str(capacity), "hit_ratio": str(percent / 100)}
+            {
+                "trace": THESIS,
+                "capacity": str(capacity),
+                "hit_ratio": str(percent / 100),
+            }
             for capacity, percent in zip(THESIS_CAPACITIES, percentages, strict=True)
         ]
         gaps = sim.gaps(policy, expected, ["hit_ratio"], *flags)
@@ -95,35 +117,66 @@ def against_thesis(sim: Simulator, rows: list[Row]) -> Iterator[bool]:
 def against_libcachesim(sim: Simulator, rows: list[Row]) -> Iterator[bool]:
     for policy in ("fifo", "lru", "clock", "lfu", "sieve", "gdsf", "opt"):
         expected = [row for row in rows if row["policy"] == policy]
-        yield within(f"{policy}, libCacheSim,", 0.1, sim.gaps(policy, expected, MEASURES.values()))
+        yield within(
+            f"{policy}, libCacheSim,",
+            0.1,
+            sim.gaps(policy, expected, MEASURES.values()),
+        )
     # libCacheSim's segmented policies refuse large objects, so only equal sizes compare.
     unsized = [row for row in rows if not sim.has_sizes(row["trace"])]
     for policy in ("arc", "2q", "lirs", "s3-fifo", "w-tinylfu"):
         expected = [row for row in unsized if row["policy"] == policy]
-        yield not_behind(f"{policy}, libCacheSim,", 1, sim.gaps(policy, expected, ["hit_ratio"]))
+        yield not_behind(
+            f"{policy}, libCacheSim,", 1, sim.gaps(policy, expected, ["hit_ratio"])
+        )
 
 
 def own_policies(sim: Simulator, rows: list[Row]) -> Iterator[bool]:
     demand = 100 * float(sim.run(THESIS, "demand", [64 << 20])[0]["hit_ratio"])
-    yield verdict(f"demand reaches 24% on {THESIS} at 64 MiB", demand >= 24, f"{demand:.2f}%")
+    yield verdict(
+        f"demand reaches 24% on {THESIS} at 64 MiB", demand >= 24, f"{demand:.2f}%"
+    )
     for objective, measure in MEASURES.items():
         best: dict[tuple[str, str], Row] = {}
         for row in rows:
-            if row["policy"] == "opt" or (objective == "bytes" and not sim.has_sizes(row["trace"])):
+            if row["policy"] == "opt" or (
+                objective == "bytes" and not sim.has_sizes(row["trace"])
+            ):
                 continue
             cell = row["trace"], row["capacity"]
             if cell not in best or float(row[measure]) > float(best[cell][measure]):
                 best[cell] = row
-        gaps = list(sim.gaps("auto", list(best.values()), [measure], "--objective", objective))
+        gaps = list(
+            sim.gaps("auto", list(best.values()), [measure], "--objective", objective)
+        )
         claim = f"auto for {objective}, libCacheSim's best,"
         yield not_behind(claim, 1.5, gaps)
         lead = mean(gap for _, gap in gaps)
-        yield verdict(f"{claim} ahead on average", lead > 0, f"{lead:+.3f} in {len(gaps)} cells")
+        yield verdict(
+            f"{claim} ahead on average", lead > 0, f"{lead:+.3f} in {len(gaps)} cells"
+        )
+
+
+def batching(sim: Simulator) -> Iterator[bool]:
+    single, batch = sim.results(
+        "--generate", "afs", "--prime", "--consistency", "mmwp,mmwp-batch"
+    )
+    fewer = int(single["messages"]) / int(batch["messages"])
+    yield verdict(
+        "mmwp-batch sends 50 times fewer messages", fewer >= 50, f"{fewer:.0f} times"
+    )
+    ours, theirs = int(batch["stale_reads"]), int(single["stale_reads"])
+    alike = ours <= theirs * 1.1 + 1
+    yield verdict(
+        "mmwp-batch reads about as few stale copies", alike, f"{ours} against {theirs}"
+    )
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pannier", default="target/release/pannier", help="the binary")
+    parser.add_argument(
+        "--pannier", default="target/release/pannier", help="the binary"
+    )
     parser.add_argument("--traces", type=Path, default=Path("../shared/traces"))
     arguments = parser.parse_args()
     reference = arguments.traces / "reference.csv"
@@ -138,6 +191,7 @@ def main() -> int:
         *against_thesis(sim, thesis),
         *against_libcachesim(sim, library),
         *own_policies(sim, library),
+        *batching(sim),
     ]
     return 0 if all(verdicts) else 1
 

@@ -41,8 +41,12 @@ def timed(command: list[str]) -> tuple[float, dict[str, float]]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pannier", default="target/release/pannier", help="the binary")
-    parser.add_argument("--trace", type=Path, default=Path("../shared/traces/oltp.txt.gz"))
+    parser.add_argument(
+        "--pannier", default="target/release/pannier", help="the binary"
+    )
+    parser.add_argument(
+        "--trace", type=Path, default=Path("../shared/traces/oltp.txt.gz")
+    )
     parser.add_argument("--capacity", default="9300", help="in entries")
     parser.add_argument("--rounds", type=int, default=9)
     arguments = parser.parse_args()
@@ -50,22 +54,32 @@ def main() -> int:
     ours, theirs, their_replay = [], [], []
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "trace.txt")
-        plain.write_bytes(gzip.decompress(keys) if arguments.trace.suffix == ".gz" else keys)
+        plain.write_bytes(
+            gzip.decompress(keys) if arguments.trace.suffix == ".gz" else keys
+        )
         sim = [arguments.pannier, "sim", "--trace", str(plain), "--policy", "lru"]
         for _ in range(arguments.rounds):
-            seconds, our = timed([*sim, "--capacity", arguments.capacity, "--format", "json"])
+            seconds, our = timed(
+                [*sim, "--capacity", arguments.capacity, "--format", "json"]
+            )
             ours.append(seconds)
-            seconds, their = timed([sys.executable, "-c", PEER, str(plain), arguments.capacity])
+            seconds, their = timed(
+                [sys.executable, "-c", PEER, str(plain), arguments.capacity]
+            )
             theirs.append(seconds)
             their_replay.append(their["seconds"])
             if abs(our["hit_ratio"] - their["hit_ratio"]) > 1e-5:
-                sys.exit(f"hit ratios differ: {our['hit_ratio']} and {their['hit_ratio']}")
+                sys.exit(
+                    f"hit ratios differ: {our['hit_ratio']} and {their['hit_ratio']}"
+                )
     for name, times in (
         ("pannier sim, whole command", ours),
         ("libcachesim, whole command", theirs),
         ("libcachesim, replay alone", their_replay),
     ):
-        print(f"{name:28}{median(times) * 1000:6.0f} ms  {median(times) / median(ours):.2f}x")
+        print(
+            f"{name:28}{median(times) * 1000:6.0f} ms  {median(times) / median(ours):.2f}x"
+        )
     return 0 if median(ours) <= median(theirs) else 1
 
 
