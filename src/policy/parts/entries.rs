@@ -23,6 +23,13 @@ pub struct Entry {
     pub cost: f32,
 }
 
+impl Entry {
+    /// Whether it has been used more than once. Of a newly tracked entry, that means it is restored.
+    pub fn is_proven(&self) -> bool {
+        self.count > 1
+    }
+}
+
 #[derive(Default)]
 pub struct Entries {
     index: HashTable<Slot>,
@@ -147,12 +154,12 @@ impl Entries {
     }
 
     /// Sorts slots from the least to the most recently requested.
-    pub fn oldest_first(&self, slots: impl Iterator<Item = Slot>) -> impl Iterator<Item = Slot> {
+    pub fn oldest_first(&self, slots: impl Iterator<Item = Slot>) -> Vec<Slot> {
         let mut aged: Vec<_> = slots
             .map(|slot| (!self.age(self[slot].last), slot))
             .collect();
         aged.sort_unstable();
-        aged.into_iter().map(|(_, slot)| slot)
+        aged.into_iter().map(|(_, slot)| slot).collect()
     }
 }
 

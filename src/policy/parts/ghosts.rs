@@ -1,6 +1,6 @@
 //! A queue of entries that a policy has given up, searchable by id.
 
-use super::{Entries, Lists, Slot, entries::Entry};
+use super::{Entries, Entry, Lists, Slot};
 use crate::policy::Id;
 
 /// A queue may hold this many ghosts, and one more for every two residents. Byte limits alone
@@ -23,6 +23,10 @@ impl Ghosts {
     /// Adds a victim, then forgets the oldest until those left stand for at most `bytes`.
     pub fn remember(&mut self, slot: Slot, bytes: u64, entries: &Entries) {
         self.push(entries[slot]);
+        self.trim(bytes, entries);
+    }
+
+    pub fn trim(&mut self, bytes: u64, entries: &Entries) {
         while self.bytes() > bytes || self.len() > BASE_GHOSTS + entries.len() / 2 {
             self.pop();
         }

@@ -159,6 +159,12 @@ impl<const N: usize> Segments<N> {
         self.lists.list_of(slot)
     }
 
+    /// A fraction of the room that these lists have or could get. Entries that are pinned, or
+    /// otherwise kept apart from them, take none of it.
+    pub fn share(&self, fraction: f64, entries: &Entries) -> u64 {
+        ((self.bytes.iter().sum::<u64>() + entries.room()) as f64 * fraction) as u64
+    }
+
     pub fn bytes(&self, list: usize) -> u64 {
         self.bytes[list]
     }

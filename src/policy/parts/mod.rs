@@ -3,16 +3,20 @@
 mod entries;
 mod ghosts;
 mod heap;
+mod history;
 mod ledger;
 mod lists;
 mod pool;
+mod sketch;
 
-pub use entries::{Entries, Slot};
+pub use entries::{Entries, Entry, Slot};
 pub use ghosts::Ghosts;
 pub use heap::{Heap, ordered};
-pub use ledger::Ledger;
+pub use history::{Counts, History};
+pub use ledger::{Credit, Ledger};
 pub use lists::{Lists, Segments};
 pub use pool::Pool;
+pub use sketch::Sketch;
 
 /// Spreads an id over all 64 bits, the same way in every run (SplitMix64's finaliser).
 pub fn mix(id: u64) -> u64 {

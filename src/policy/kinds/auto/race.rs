@@ -1,0 +1,262 @@
+//! The candidates of `auto`, and the rule by which the lead changes.
+
+use crate::policy::{Access, Hint, Id, Objective, Policy, Shelf, shadows::Sample};
+
+/// Requests between two looks at the standings.
+const ROUND: u64 = 16;
+/// Requests that are added to the horizon, so that a tiny cache does not judge by a handful.
+const BASE_HORIZON: f64 = 1000.0;
+/// What a change of leader is reckoned to cost, as a share of the cache fetched again.
+const SWITCH_COST: f64 = 0.02;
+
+/// The first two lead before there is any evidence, and both keep part of a loop: a cache that has
+/// let a loop's start go cannot get it back for a whole turn, whereas recency is soon regained.
+fn candidates(objective: Objective) -> [&'static str; 6] {
+    match objective {
+        Objective::Objects => ["lirs:ghost=8", "demand", "lru", "lfu-ss", "s3-fifo", "gdsf"],
+        Objective::Bytes => [
+            "lirs:ghost=8",
+            "w-tinylfu",
+            "lru",
+            "lfu-ss",
+            "s3-fifo",
+            "demand",
+        ],
+    }
+}
+/// The candidate that opens once objects turn out to differ in size; the first does until then.
+const OPENER_WITH_SIZES: usize = 1;
+/// The candidate that wins when the traffic moves on. Its old defeats count for little, so that it
+/// can take over at once. The others get no such favour, or they would take turns in a loop.
+const RECENCY: usize = 2;
+
+struct Candidate {
+    shelf: Shelf,
+    missed: bool,
+    /// What it has saved beyond the leader, fading.
+    lead: f64,
+    /// The variance that `lead` would have if the two were equally good.
+    noise: f64,
+}
+
+pub struct Race {
+    objective: Objective,
+    margin: f64,
+    horizon: f64,
+
+    first_size: Option<u64>,
+    /// Whether the lead has ever changed.
+    opened: bool,
+    candidates: Vec<Candidate>,
+    leader: usize,
+    sample: Sample,
+    requests: u64,
+    /// Whether the leader, or whether the shadows are exact, has changed unnoticed.
+    changed: bool,
+    /// What the leader has evicted unnoticed.
+    dropped: Vec<Id>,
+}
+
+impl Race {
+    pub fn new(margin: f64, horizon: f64, objective: Objective) -> Self {
+        let candidate = |name: &str| Candidate {
+            shelf: Shelf::new(
+                &name.parse().expect("candidates are in the table"),
+                0,
+                objective,
+            ),
+            missed: false,
+            lead: 0.0,
+            noise: 0.0,
+        };
+        Self {
+            objective,
+            margin,
+            horizon,
+            first_size: None,
+            opened: false,
+            candidates: candidates(objective).map(candidate).into(),
+            leader: 0,
+            sample: Sample::new(0),
+            requests: 0,
+            changed: false,
+            dropped: Vec::new(),
+        }
+    }
+
+    pub fn request(&mut self, access: &Access) {
+        let Some(access) = self.sample.scale(access) else {
+            return;
+        };
+        self.open(access.size);
+        self.each(|candidate, evicted| {
+            candidate.missed = !candidate.shelf.hit(&access);
+            if candidate.missed {
+                candidate.shelf.admit(&access, &mut |_| false, evicted);
+            }
+        });
+        let stake = match self.objective {
+            Objective::Objects => 1.0,
+            Objective::Bytes => access.size as f64,
+        };
+        let leader_missed = self.candidates[self.leader].missed;
+        for rival in self
+            .candidates
+            .iter_mut()
+            .filter(|it| it.missed != leader_missed)
+        {
+            rival.lead += if leader_missed { stake } else { -stake };
+            rival.noise += stake * stake;
+        }
+        self.requests += 1;
+        if self.requests.is_multiple_of(ROUND) {
+            self.adapt();
+            self.review();
+        }
+    }
+
+    pub fn restore(&mut self, access: &Access, weight: f32) {
+        if let Some(access) = self.sample.scale(access) {
+            self.open(access.size);
+            self.each(|it, _| it.shelf.restore(&access, weight));
+            self.adapt();
+        }
+    }
+
+    pub fn resize(&mut self, id: Id, size: u64) {
+        if self.sample.includes(id) {
+            self.each(|it, evicted| {
+                if !it.shelf.resize(id, size, &mut |_| false, evicted) && it.shelf.remove(id) {
+                    evicted.push(id);
+                }
+            });
+        }
+    }
+
+    pub fn rehint(&mut self, id: Id, hint: Hint) {
+        if let Some(hint) = self
+            .sample
+            .scale_hint(hint)
+            .filter(|_| self.sample.includes(id))
+        {
+            self.each(|it, _| it.shelf.rehint(id, hint));
+        }
+    }
+
+    pub fn remove(&mut self, id: Id) {
+        if self.sample.includes(id) {
+            self.each(|it, _| _ = it.shelf.remove(id));
+        }
+    }
+
+    pub fn set_capacity(&mut self, capacity: u64) {
+        if std::mem::replace(&mut self.sample.capacity, capacity) != capacity {
+            let scaled = capacity / self.sample.stands_for();
+            self.each(|it, evicted| it.shelf.set_capacity(scaled, &mut |_| false, evicted));
+        }
+    }
+
+    pub fn leader(&self) -> &'static str {
+        self.leading().spec().name()
+    }
+
+    pub fn leader_holds(&self, id: Id) -> bool {
+        self.leading().contains(id)
+    }
+
+    pub fn copy_of_leader(&self) -> Box<dyn Policy> {
+        self.leading().spec().build(self.objective)
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.sample.is_exact()
+    }
+
+    pub fn take_change(&mut self) -> bool {
+        if self.changed || !self.is_exact() {
+            self.dropped.clear();
+        }
+        std::mem::take(&mut self.changed)
+    }
+
+    pub fn pop_dropped(&mut self) -> Option<Id> {
+        self.dropped.pop()
+    }
+
+    pub fn history(&self) -> usize {
+        self.candidates
+            .iter()
+            .map(|it| it.shelf.len() + it.shelf.history())
+            .sum()
+    }
+
+    fn leading(&self) -> &Shelf {
+        &self.candidates[self.leader].shelf
+    }
+
+    /// Does something to every candidate, and notes what the leader evicts.
+    fn each(&mut self, mut action: impl FnMut(&mut Candidate, &mut Vec<Id>)) {
+        for (index, candidate) in self.candidates.iter_mut().enumerate() {
+            let before = self.dropped.len();
+            action(candidate, &mut self.dropped);
+            if index != self.leader {
+                self.dropped.truncate(before);
+            }
+        }
+    }
+
+    fn open(&mut self, size: u64) {
+        let first = *self.first_size.get_or_insert(size);
+        if !self.opened && size.max(first) / 2 > size.min(first) {
+            self.hand_lead_to(OPENER_WITH_SIZES);
+        }
+    }
+
+    fn hand_lead_to(&mut self, leader: usize) {
+        let Candidate { lead, noise, .. } = self.candidates[leader];
+        for rival in &mut self.candidates {
+            rival.lead -= lead;
+            rival.noise = rival.noise.max(noise);
+        }
+        (self.leader, self.changed, self.opened) = (leader, true, true);
+    }
+
+    fn adapt(&mut self) {
+        let was_exact = self.is_exact();
+        if self
+            .sample
+            .adapt(self.candidates.iter().map(|it| &it.shelf))
+        {
+            for candidate in &mut self.candidates {
+                self.sample.fit(&mut candidate.shelf);
+            }
+            self.changed |= was_exact != self.is_exact();
+        }
+    }
+
+    /// Hands the lead to the best rival that is ahead by more than chance and the cost of changing.
+    fn review(&mut self) {
+        let shelf = self.leading();
+        let fading = 1.0 - ROUND as f64 / (self.horizon * shelf.len() as f64 + BASE_HORIZON);
+        let cost = SWITCH_COST
+            * match self.objective {
+                Objective::Objects => shelf.len() as f64,
+                Objective::Bytes => shelf.used() as f64,
+            };
+        let mut best = (0.0, self.leader);
+        for (index, rival) in self.candidates.iter_mut().enumerate() {
+            rival.lead *= fading;
+            rival.noise *= fading * fading;
+            let needed = self.margin * rival.noise.sqrt() + cost;
+            if index == RECENCY {
+                rival.lead = rival.lead.max(-needed);
+            }
+            if rival.lead > needed.max(best.0) {
+                best = (rival.lead, index);
+            }
+        }
+        if best.1 != self.leader {
+            self.hand_lead_to(best.1);
+        }
+    }
+}
