@@ -169,12 +169,14 @@ pub fn run(args: Args) -> Result<()> {
 
 impl Args {
     fn policies(&self) -> Result<Vec<Spec>> {
+        let every: Vec<&str> = policy::table()
+            .iter()
+            .flat_map(policy::Row::names)
+            .collect();
         let mut names: Vec<&str> = Vec::new();
         for name in &self.policy {
             match name.trim() {
-                all if all.eq_ignore_ascii_case("all") => {
-                    names.extend(policy::table().iter().map(|row| row.name))
-                }
+                all if all.eq_ignore_ascii_case("all") => names.extend(&every),
                 name => names.push(name),
             }
         }
