@@ -9,6 +9,8 @@ mod shadows;
 mod shelf;
 mod spec;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::{fmt, str::FromStr};
 
@@ -19,9 +21,9 @@ pub use spec::{Spec, SpecError};
 pub use table::{Parameter, Row, table};
 
 /// The policy of a cache that names none.
-pub const DEFAULT: &str = "lfu-ss";
+pub const DEFAULT: &str = "auto";
 /// The policies that a cache is compared with unless it names others.
-pub const DEFAULT_SHADOWS: &[&str] = &["lru", "lfu-ss"];
+pub const DEFAULT_SHADOWS: &[&str] = &["lru", "lfu-ss", "s3-fifo", "w-tinylfu", "gdsf"];
 
 /// Names an object: a hash of its key, or any integer.
 pub type Id = u64;

@@ -10,6 +10,9 @@ const EXACT_ENTRIES: usize = 8192;
 /// Once they sample, none holds more than this.
 const SAMPLED_ENTRIES: usize = 4096;
 
+/// Requests too large for a sampling shadow, beyond the others, at which the sample widens.
+const MAX_OVERSIZE: u32 = 16;
+
 /// What a policy would have done. No figure ever falls.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Score {
@@ -138,11 +141,17 @@ pub(super) struct Sample {
     /// The capacity of the real cache.
     pub capacity: u64,
     shift: u32,
+    /// By how many, lately, requests too large for the scaled capacity outnumber the others.
+    oversize: u32,
 }
 
 impl Sample {
     pub fn new(capacity: u64) -> Self {
-        Self { capacity, shift: 0 }
+        Self {
+            capacity,
+            shift: 0,
+            oversize: 0,
+        }
     }
 
     pub fn is_exact(&self) -> bool {
@@ -160,8 +169,16 @@ impl Sample {
     }
 
     /// The request as the shadows should see it, if they should.
-    pub fn scale(&self, access: &Access) -> Option<Access> {
-        self.includes(access.id).then(|| Access {
+    pub fn scale(&mut self, access: &Access) -> Option<Access> {
+        if !self.includes(access.id) {
+            return None;
+        }
+        if self.capacity >> self.shift < access.size && access.size <= self.capacity {
+            self.oversize += 1;
+        } else {
+            self.oversize = self.oversize.saturating_sub(1);
+        }
+        Some(Access {
             hint: access.hint.and_then(|hint| self.scale_hint(hint)),
             ..*access
         })
@@ -175,8 +192,8 @@ impl Sample {
         })
     }
 
-    /// Thins the sample when the shelves hold too many entries, and widens it when they are full
-    /// with few. Returns whether it changed, and each shelf must be [`fit`](Self::fit) to it.
+    /// Thins the sample when the shelves hold too many entries, and widens it when objects have
+    /// grown too large for it. Returns whether it changed; then [`fit`](Self::fit) each shelf to it.
     pub fn adapt<'a>(&mut self, shelves: impl Iterator<Item = &'a Shelf>) -> bool {
         let (most, used) = shelves.fold((0, 0), |(most, used), shelf| {
             (shelf.len().max(most), shelf.used().max(used))
@@ -186,13 +203,15 @@ impl Sample {
             _ => SAMPLED_ENTRIES,
         };
         let scaled = self.capacity >> self.shift;
+        let sparse = most < SAMPLED_ENTRIES / 8 && used > scaled - scaled / 4;
         if most > limit && self.shift < u32::BITS {
             self.shift += 1;
-        } else if self.shift > 0 && most < SAMPLED_ENTRIES / 8 && used > scaled - scaled / 4 {
+        } else if self.shift > 0 && (sparse || self.oversize > MAX_OVERSIZE) {
             self.shift -= 1;
         } else {
             return false;
         }
+        self.oversize = 0;
         true
     }
 

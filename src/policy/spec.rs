@@ -48,6 +48,10 @@ impl Spec {
         self.name
     }
 
+    pub fn row(&self) -> &'static Row {
+        self.row
+    }
+
     /// Whether it needs to know the future, and so runs only in the simulator.
     pub fn is_offline(&self) -> bool {
         self.row.offline

@@ -28,12 +28,12 @@ impl LfuSs {
     }
 
     /// A count as it would be had nothing ever been halved: its float's bits with a wider exponent,
-    /// followed by the time, for ties. Halving every count is then one increment, and exact.
-    fn key(&self, count: f64, now: u64) -> (u64, u64) {
+    /// followed by its time of arrival, for ties. Halving every count is then one increment, and exact.
+    fn key(&self, count: f64, arrival: u32) -> (u64, u64) {
         let bits = u128::from(count.to_bits()) + (u128::from(self.halvings) << MANTISSA_BITS);
         (
             (bits >> 32) as u64,
-            (bits << 32) as u64 | u64::from(now as u32),
+            (bits << 32) as u64 | u64::from(arrival),
         )
     }
 
@@ -44,13 +44,14 @@ impl LfuSs {
     }
 
     fn add(&mut self, slot: Slot, count: f64, now: u64) {
-        self.heap.push(slot, self.key(count, now));
+        self.heap.push(slot, self.key(count, now as u32));
         self.sum += count;
         self.largest = self.largest.max(count);
     }
 
-    fn raise(&mut self, slot: Slot, from: f64, to: f64, now: u64) {
-        self.heap.update(slot, self.key(to, now));
+    fn raise(&mut self, slot: Slot, from: f64, to: f64) {
+        let arrival = self.heap.key(slot).1 as u32;
+        self.heap.update(slot, self.key(to, arrival));
         self.sum += to - from;
         self.largest = self.largest.max(to);
     }
@@ -77,7 +78,15 @@ impl Policy for LfuSs {
         let count = credit.map_or(1.0, |it| {
             it.first_count(self.sum, entries.fitting(slot), self.limit)
         });
-        self.add(slot, count, entries.now);
+        let lowest = self
+            .heap
+            .peek()
+            .map(|(_, lowest)| (entries[lowest], self.count(lowest)));
+        self.add(
+            slot,
+            count.max(self.ledger.fair_start(access.backend, lowest)),
+            entries.now,
+        );
     }
 
     fn restore(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {
@@ -85,10 +94,10 @@ impl Policy for LfuSs {
         self.add(slot, weight.into(), entries.last(slot));
     }
 
-    fn hit(&mut self, slot: Slot, access: &Access, entries: &Entries) {
+    fn hit(&mut self, slot: Slot, access: &Access, _: &Entries) {
         self.ledger.observe(access);
         let count = self.count(slot);
-        self.raise(slot, count, count + 1.0, entries.now);
+        self.raise(slot, count, count + 1.0);
     }
 
     fn remove(&mut self, slot: Slot, _: &Entries) {
@@ -103,7 +112,7 @@ impl Policy for LfuSs {
             let count = self.count(slot);
             // Up to the limit only: hints that keep coming must not drive the halving.
             let primed = credit.first_count(self.sum - count, entries.fitting(slot), self.limit);
-            self.raise(slot, count, count.max(primed.min(self.limit)), entries.now);
+            self.raise(slot, count, count.max(primed.min(self.limit)));
         }
     }
 

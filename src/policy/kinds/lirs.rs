@@ -68,9 +68,21 @@ impl Policy for Lirs {
     fn insert(&mut self, slot: Slot, access: &Access, entries: &Entries) {
         self.queues.push(HIR, slot, entries);
         let fits = self.queues.bytes(LIR) + entries[slot].size <= self.lir_limit(entries);
-        if fits || self.returning == Some(access.id) || entries[slot].is_proven() {
+        if fits || self.returning == Some(access.id) {
             self.promote(slot, entries);
         }
+    }
+
+    fn restore(&mut self, slot: Slot, _: &Access, _: f32, entries: &Entries) {
+        // Against the whole capacity, since other entries may be still to come.
+        let fits =
+            self.queues.bytes(LIR) + entries[slot].size <= entries.share(1.0 - self.hir_share);
+        let list = if fits || entries[slot].is_proven() {
+            LIR
+        } else {
+            HIR
+        };
+        self.queues.push(list, slot, entries);
     }
 
     fn hit(&mut self, slot: Slot, _: &Access, entries: &Entries) {

@@ -20,6 +20,8 @@ pub struct LrfuSs {
     ledger: Ledger,
     sum: f64,
     places: u64,
+    /// The latest victim and its count.
+    victim: Option<(Entry, f64)>,
     /// The rest of the ranking made for the current miss, next victim last.
     ranking: Vec<(u64, u64, Slot)>,
 }
@@ -92,11 +94,12 @@ impl Policy for LrfuSs {
         self.ledger.observe(access);
     }
 
-    fn evict(&mut self, _: u64, _: &Entries) -> Option<Slot> {
+    fn evict(&mut self, _: u64, entries: &Entries) -> Option<Slot> {
         if self.ranking.is_empty() {
             self.rank();
         }
         let (_, _, slot) = self.ranking.pop()?;
+        self.victim = Some((entries[slot], self.pool[slot].count));
         self.forget(slot);
         Some(slot)
     }
@@ -109,7 +112,8 @@ impl Policy for LrfuSs {
             it.first_count(self.sum, entries.fitting(slot), ceiling)
                 .min(ceiling)
         });
-        self.add(slot, count, entries.now);
+        let least = self.ledger.fair_start(access.backend, self.victim.take());
+        self.add(slot, count.max(least), entries.now);
     }
 
     fn restore(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {

@@ -18,12 +18,6 @@ impl Slru {
             queues: Segments::default(),
         }
     }
-
-    fn protect(&mut self, slot: Slot, entries: &Entries) {
-        self.queues.move_to(PROTECTED, slot, entries);
-        let limit = self.queues.share(self.protected, entries);
-        self.queues.spill(PROTECTED, PROBATION, limit, entries);
-    }
 }
 
 impl Policy for Slru {
@@ -34,14 +28,18 @@ impl Policy for Slru {
     }
 
     fn insert(&mut self, slot: Slot, _: &Access, entries: &Entries) {
-        self.queues.push(PROBATION, slot, entries);
-        if entries[slot].is_proven() {
-            self.protect(slot, entries);
-        }
+        let list = if entries[slot].is_proven() {
+            PROTECTED
+        } else {
+            PROBATION
+        };
+        self.queues.push(list, slot, entries);
     }
 
     fn hit(&mut self, slot: Slot, _: &Access, entries: &Entries) {
-        self.protect(slot, entries);
+        self.queues.move_to(PROTECTED, slot, entries);
+        let limit = self.queues.share(self.protected, entries);
+        self.queues.spill(PROTECTED, PROBATION, limit, entries);
     }
 
     fn remove(&mut self, slot: Slot, entries: &Entries) {

@@ -77,10 +77,12 @@ impl Policy for WTinyLfu {
 
     fn restore(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {
         self.sketch.raise(access.id, weight as u8, entries.len());
-        self.queues.push(PROBATION, slot, entries);
-        if entries[slot].is_proven() {
-            self.protect(slot, entries);
-        }
+        let list = if entries[slot].is_proven() {
+            PROTECTED
+        } else {
+            PROBATION
+        };
+        self.queues.push(list, slot, entries);
     }
 
     fn hit(&mut self, slot: Slot, access: &Access, entries: &Entries) {

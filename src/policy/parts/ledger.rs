@@ -3,7 +3,7 @@
 
 use foldhash::HashMap;
 
-use super::{PerSlot, Slot};
+use super::{Entry, PerSlot, Slot};
 use crate::policy::{Access, Hint};
 
 /// Requests between two refreshes of the thesis's `G`, the cache's copy of the backend's total.
@@ -12,6 +12,11 @@ const REFRESH: u64 = 20;
 const BUDGET: f64 = 1.0;
 /// The same for a backend on its own, whose rough counts can only harm itself.
 const LONE_BUDGET: f64 = 4.0;
+/// Among rivals, a head start needs a share of the reads this many times the object's share of the
+/// capacity (or a quarter of them). A backend's budget then favours about a quarter of the cache.
+const STANDOUT: f64 = 4.0;
+/// Each first count builds on the sum of the others, so without a ceiling they could reach infinity.
+const MAX_FIRST_COUNT: f64 = 1e9;
 /// Backends with nothing resident are forgotten when there are more than this many.
 const IDLE_BACKENDS: usize = 1024;
 
@@ -56,16 +61,17 @@ impl Credit {
             // The thesis's own setting, and its formula to the letter.
             return match self.copied_total {
                 0.0 => 1.0,
-                total => self.reads / total * sum + 1.0,
+                total => (self.reads / total * sum + 1.0).min(MAX_FIRST_COUNT),
             };
         }
         // The formula gives nothing in an empty cache, so reckon with the sum of a full one.
-        let lead = self.reads / self.total * sum + self.claim() * (fitting - sum).max(0.0);
+        let lead = self.claim() * sum.max(fitting);
         if self.alone {
-            lead + 1.0
+            (lead + 1.0).min(MAX_FIRST_COUNT)
+        } else if self.claim() * fitting.max(STANDOUT * STANDOUT) >= STANDOUT {
+            (lead + 1.0).min(ceiling)
         } else {
-            // At most half of all counts can then come from one backend's word.
-            (lead / 2.0 + 1.0).min(ceiling)
+            1.0
         }
     }
 }
@@ -116,6 +122,21 @@ impl Ledger {
             alone,
             copied_total: account.copied_total as f64,
         })
+    }
+
+    /// The least first count for a backend's newcomer, given the lowest-ranked entry and its count.
+    ///
+    /// A cache full of one backend's head starts would evict any other's newcomer next, before it
+    /// could earn a hit. So a backend with less than an equal share starts level with a rival's
+    /// entry that has earned none.
+    pub fn fair_start(&self, backend: u32, lowest: Option<(Entry, f64)>) -> f64 {
+        lowest
+            .filter(|(entry, _)| entry.backend != backend && !entry.is_proven())
+            .filter(|_| {
+                let held = self.accounts.get(&backend).map_or(0, |it| it.held);
+                held * (self.holders as u64) < self.held
+            })
+            .map_or(0.0, |(_, count)| count)
     }
 
     /// Enters a new resident and charges its claim to its backend.

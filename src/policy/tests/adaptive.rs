@@ -1,0 +1,156 @@
+//! Shadows, and the policies that adapt to the traffic.
+
+use super::*;
+
+fn unit(ids: impl Iterator<Item = Id>) -> Vec<Access> {
+    ids.map(|id| object(id, 1)).collect()
+}
+
+fn shadows(specs: &[&str], capacity: u64) -> Shadows {
+    let specs: Vec<Spec> = specs.iter().map(|it| it.parse().unwrap()).collect();
+    Shadows::new(&specs, capacity, Objective::Objects)
+}
+
+fn score(shadows: &Shadows) -> Score {
+    shadows.scores().next().unwrap().1
+}
+
+#[test]
+fn shadows_of_a_small_cache_are_exact() {
+    let trace = unit(skewed(1000, 1).take(3000));
+    let mut shadows = shadows(DEFAULT_SHADOWS, 100);
+    trace.iter().for_each(|access| shadows.request(access));
+    for (spec, score) in shadows.scores() {
+        let hits = hits(&mut shelf(spec.name(), 100), &trace) as u64;
+        let (requests, bytes, evictions) = (3000, 3000, 2900 - hits);
+        assert_eq!(
+            score,
+            Score {
+                requests,
+                hits,
+                bytes,
+                hit_bytes: hits,
+                evictions
+            },
+            "{spec}"
+        );
+    }
+}
+
+#[test]
+fn shadows_of_a_large_cache_come_within_a_point_and_never_count_down() {
+    let trace = unit(skewed(200_000, 1).take(150_000));
+    let mut shadows = shadows(&["lru"], 20_000);
+    let mut before = Score::default();
+    for access in &trace {
+        shadows.request(access);
+        let now = score(&shadows);
+        assert!(
+            now.hits >= before.hits && now.requests - now.hits >= before.requests - before.hits
+        );
+        before = now;
+    }
+    let exact = hits(&mut shelf("lru", 20_000), &trace) as u64;
+    assert_eq!(before.requests, 150_000);
+    assert!(before.hits != exact && before.hits.abs_diff(exact) < 1500);
+}
+
+#[test]
+fn sample_widens_again_when_objects_grow() {
+    let mut shadows = shadows(&["lru"], 100_000);
+    (0..100_000).for_each(|id| shadows.restore(&object(id, 1), 1.0));
+    let large = |n: u64| object(200_000 + n, 5000);
+    (0..5000).for_each(|n| shadows.request(&large(n)));
+    (0..1000).for_each(|n| shadows.request(&large(n % 10)));
+    let before = score(&shadows).hits;
+    (0..1000).for_each(|n| shadows.request(&large(n % 10)));
+    assert_eq!(score(&shadows).hits - before, 1000);
+}
+
+#[test]
+fn purge_reaches_the_shadows() {
+    let mut shadows = shadows(&["lru"], 10);
+    shadows.request(&object(1, 1));
+    shadows.remove(1);
+    shadows.request(&object(1, 1));
+    assert_eq!(score(&shadows).hits, 0);
+}
+
+#[test]
+fn auto_stays_near_the_best_policy_whatever_the_traffic() {
+    let workloads = [
+        ("skewed", unit(skewed(2000, 1).take(8000))),
+        ("loop", unit((0..8000).map(|n| n % 250))),
+        ("drift", unit((0..8000).map(|n| n / 5 + parts::mix(n) % 80))),
+        (
+            "shift",
+            unit(
+                (0..8000)
+                    .zip(skewed(500, 2))
+                    .map(|(n, id)| id + n / 4000 * 500),
+            ),
+        ),
+    ];
+    for (name, trace) in workloads {
+        let hits = |spec| hits(&mut shelf(spec, 100), &trace);
+        let best = ["lru", "lfu", "arc", "lirs", "s3-fifo", "w-tinylfu"]
+            .map(hits)
+            .into_iter()
+            .max();
+        assert!(
+            Some(hits("auto") + trace.len() * 15 / 1000) >= best,
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn auto_does_not_flap_on_steady_traffic() {
+    let mut shelf = shelf("auto", 100);
+    let mut leaders = Vec::new();
+    for id in skewed(2000, 4).take(20_000) {
+        request(&mut shelf, &object(id, 1));
+        leaders.push(shelf.following().unwrap().to_owned());
+        leaders.dedup();
+    }
+    assert!(leaders.len() <= 3, "{leaders:?}");
+}
+
+#[test]
+fn auto_follows_a_new_leader_while_it_samples() {
+    let mut shelf = shelf("auto", 9000);
+    let drift = unit((0..80_000).map(|n| n / 3 + parts::mix(n) % 6000));
+    let followed = hits(&mut shelf, &drift);
+    assert_ne!(shelf.following(), Some("lirs"));
+    assert!(followed > hits(&mut self::shelf("lirs", 9000), &drift));
+}
+
+#[test]
+fn cache_with_free_room_never_refuses() {
+    for spec in ["auto", "demand"] {
+        let mut shelf = shelf(spec, 1000);
+        for id in skewed(300, 1).take(2000) {
+            request(&mut shelf, &object(id, 1 + id % 40));
+            if id % 7 == 0 {
+                shelf.remove(id);
+                let size = 1000 - shelf.used();
+                assert!(shelf.admit(&object(9999, size), &mut |_| false, &mut Vec::new()));
+                shelf.remove(9999);
+            }
+        }
+    }
+}
+
+#[test]
+fn demand_spends_its_room_as_the_objective_says() {
+    // One large object is asked for twice as often as each of ten small ones.
+    let ids = (0..1200).map(|n| (n % 12u64).saturating_sub(1));
+    let trace: Vec<_> = ids
+        .map(|id| object(id, if id == 0 { 100 } else { 10 }))
+        .collect();
+    for (objective, holds_large) in [(Objective::Objects, false), (Objective::Bytes, true)] {
+        let mut shelf = Shelf::new(&"demand".parse().unwrap(), 100, objective);
+        hits(&mut shelf, &trace);
+        assert_eq!(shelf.contains(0), holds_large);
+    }
+}
