@@ -4,8 +4,10 @@ mod body;
 mod fields;
 mod selector;
 mod url;
+mod via;
 
 pub use body::{Body, BoxError};
 pub use fields::{Fields, FieldsMut, is_hop_by_hop, list, remove_hop_by_hop};
 pub use selector::Selector;
 pub use url::{BadUrl, Url};
+pub use via::Via;

@@ -80,6 +80,36 @@ pub enum NotStored {
 }
 
 impl NotStored {
+    /// In the order of their discriminants.
+    pub const ALL: [Self; 18] = [
+        Self::Method,
+        Self::Rule,
+        Self::Probe,
+        Self::RequestBody,
+        Self::RequestNoStore,
+        Self::NoStore,
+        Self::Private,
+        Self::Authorization,
+        Self::Status,
+        Self::VaryStar,
+        Self::NoFreshness,
+        Self::EventStream,
+        Self::Partial,
+        Self::TooLarge,
+        Self::Refused,
+        Self::Purged,
+        Self::Loading,
+        Self::Disk,
+    ];
+
+    /// The response is for one client only, as opposed to there being no place for it.
+    pub fn forbids_sharing(self) -> bool {
+        !matches!(
+            self,
+            Self::TooLarge | Self::Refused | Self::Purged | Self::Loading | Self::Disk
+        )
+    }
+
     /// The word that Cache-Status and the log carry, and a sentence for people.
     fn describe(self) -> (&'static str, &'static str) {
         match self {

@@ -104,8 +104,8 @@ impl Variant {
         self.digest == self.digest_for(request, self.private, keys)
     }
 
-    pub fn same_vary(&self, other: &Self) -> bool {
-        self.names == other.names
+    pub fn has_vary(&self) -> bool {
+        !self.names.is_empty()
     }
 
     /// No secret went into choosing it.

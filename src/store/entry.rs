@@ -178,6 +178,15 @@ impl Entry {
         slot.is_some()
     }
 
+    /// Its charge or, while its body is still arriving, the likely one.
+    pub fn size(&self) -> u64 {
+        match (self.row.charge, self.record.length) {
+            (0, u64::MAX) => self.charge_with(0),
+            (0, length) => self.charge_with(length),
+            (charge, _) => charge,
+        }
+    }
+
     /// The size of the slot that [`Self::measure`] chose.
     pub(super) fn slot_size(&self) -> usize {
         (self.row.charge - ROW_COST - self.runs.iter().map(Run::cost).sum::<u64>()) as usize

@@ -207,7 +207,11 @@ impl Store {
         Some(entry)
     }
 
-    async fn read_body(&self, entry: &Entry) -> io::Result<Bytes> {
+    /// The body of an entry that holds all of it.
+    pub async fn read_body(&self, entry: &Entry) -> io::Result<Bytes> {
+        if let Some(bytes) = &entry.bytes {
+            return Ok(bytes.clone());
+        }
         let mut body = Vec::with_capacity(entry.record.length as usize);
         for run in &entry.runs {
             let file = self.shared.bodies.open(run)?;

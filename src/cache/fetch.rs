@@ -1,0 +1,598 @@
+//! One request to the backend, and what its answer means for the store: a new response, a stored
+//! one confirmed, another piece of one, or nothing to keep.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use http::{HeaderValue, Method, StatusCode, header};
+use http_body::Body as _;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::collapse::{Landing, Lead};
+use super::fill::Fill;
+use super::purge::Ticket;
+use super::query::Purpose;
+use super::serve::{self, Source, UNKNOWN};
+use super::spool::Tap;
+use super::{Cache, CacheStatus, Forward, Lookup, Outcome, Query, Reply, Stored};
+use crate::clock::Now;
+use crate::consistency::close_enough;
+use crate::hints::{self, Hint};
+use crate::message::{Body, BoxError, Fields};
+use crate::semantics::vary::{self, Variant};
+use crate::semantics::{self, Exchange, Leave, NotStored, conditional, invalidation, range};
+use crate::store::{self, Checked, Entry, Found, Record, Row};
+use crate::upstream::{self, Answer};
+
+/// What a request to the backend is for.
+enum Aim {
+    /// Whatever the client asked for.
+    Plain,
+    Validate(Stored),
+    /// A stretch that the entry lacks, provided that it has not changed.
+    Gap(Arc<Entry>, Range<u64>),
+}
+
+/// An answer, and when it was asked for and came.
+pub(super) struct Arrival {
+    pub answer: Answer,
+    pub sent: u64,
+    pub received: Now,
+    pub ticket: Ticket,
+    /// The fleet's leave to share it.
+    pub share: Option<super::fleet::Share>,
+}
+
+impl Cache {
+    pub(super) async fn fetch_alone(
+        self: &Arc<Self>,
+        query: &Arc<Query>,
+        lookup: Lookup,
+        lead: Option<Lead>,
+    ) -> Result<Reply, upstream::Error> {
+        let why = lookup.reason();
+        let mut aim = Aim::of(query, lookup);
+        loop {
+            let arrival = self.ask(query, &aim).await.inspect_err(|error| {
+                lead.iter()
+                    .for_each(|lead| lead.land(Landing::Failed(error.clone())));
+            })?;
+            let status = arrival.answer.status;
+            match std::mem::replace(&mut aim, Aim::Plain) {
+                Aim::Validate(stored) if status == StatusCode::NOT_MODIFIED => {
+                    return Ok(self.confirmed(query, stored, arrival, why, lead));
+                }
+                Aim::Validate(stored) if self.is_close_enough(query, &stored, &arrival) => {
+                    self.store
+                        .set_checked(&stored.entry.row, Checked::Current(arrival.sent));
+                    let status = CacheStatus::forwarded(Outcome::Revalidated, why);
+                    return Ok(self.serve(
+                        query,
+                        stored,
+                        CacheStatus {
+                            detail: Some("versions-behind"),
+                            ..status
+                        },
+                    ));
+                }
+                Aim::Gap(entry, gap) if matches!(status.as_u16(), 206 | 416) => {
+                    match self.next_piece(query, &entry, &gap, &arrival) {
+                        Some((entry, span)) => {
+                            return Ok(self.take_in(
+                                query,
+                                Fill::piece(entry, span),
+                                arrival,
+                                why,
+                                lead,
+                            ));
+                        }
+                        // It is no piece of what is stored: forget that, and ask as the client did.
+                        None => self.drop_entry(&entry.row),
+                    }
+                }
+                Aim::Validate(Stored { entry, .. }) | Aim::Gap(entry, _) => {
+                    return Ok(self.arrived(query, Some(&entry), arrival, why, lead));
+                }
+                Aim::Plain => return Ok(self.arrived(query, None, arrival, why, lead)),
+            }
+        }
+    }
+
+    /// Fetches a stretch of a body that a client is in the middle of.
+    pub(super) async fn fetch_more(
+        self: &Arc<Self>,
+        query: &Arc<Query>,
+        entry: &Arc<Entry>,
+        gap: Range<u64>,
+    ) -> Result<Tap, BoxError> {
+        if !is_resumable(entry) {
+            return Err(
+                "the rest of the body is lost, and has no validator to fetch it under".into(),
+            );
+        }
+        let arrival = self
+            .ask(query, &Aim::Gap(entry.clone(), gap.clone()))
+            .await?;
+        let Some((entry, span)) = self.next_piece(query, entry, &gap, &arrival) else {
+            if arrival.answer.status.is_success() {
+                self.drop_entry(&entry.row);
+            }
+            return Err("the response changed while it was being sent".into());
+        };
+        Ok(self
+            .start_fill(query, Fill::piece(entry, span), arrival, None)
+            .tap)
+    }
+
+    async fn ask(self: &Arc<Self>, query: &Query, aim: &Aim) -> Result<Arrival, upstream::Error> {
+        let (ticket, sent) = (self.epochs.ticket(query.id), self.clock.now().steady);
+        let mut share = None;
+        if let Some(fleet) = self.fleet.as_ref().filter(|_| !matches!(aim, Aim::Gap(..))) {
+            match Box::pin(self.ask_fleet(fleet, query)).await {
+                Ok(answer) => return Ok(self.arrival(answer, sent, ticket, None)),
+                Err(leave) => share = leave,
+            }
+        }
+        let mut outgoing = self.outgoing(query, Body::empty());
+        let headers = outgoing.request.headers_mut();
+        match aim {
+            Aim::Plain => {}
+            Aim::Validate(stored) => conditional::ask_about(headers, &stored.entry.fields),
+            Aim::Gap(entry, gap) => {
+                let last = if gap.end == entry.record.length {
+                    String::new()
+                } else {
+                    (gap.end - 1).to_string()
+                };
+                let validator = conditional::strong_validator(&entry.fields).unwrap_or_default();
+                conditional::clear(headers);
+                let range = format!("bytes={}-{last}", gap.start);
+                for (name, value) in [
+                    (header::RANGE, range.as_bytes()),
+                    (header::IF_RANGE, validator),
+                ] {
+                    headers.extend(
+                        HeaderValue::from_bytes(value)
+                            .ok()
+                            .map(|value| (Some(name), value)),
+                    );
+                }
+            }
+        }
+        let answer = self.upstream.send(outgoing).await?;
+        Ok(self.arrival(answer, sent, ticket, share))
+    }
+
+    fn arrival(
+        &self,
+        mut answer: Answer,
+        sent: u64,
+        ticket: Ticket,
+        share: Option<super::fleet::Share>,
+    ) -> Arrival {
+        let received = self.clock.now();
+        // RFC 9110 §6.6.1.
+        if !answer.fields.has("date") {
+            let date = semantics::format_date(received.wall);
+            answer.fields = answer.fields.without(&[]).add("Date", date).freeze();
+        }
+        Arrival {
+            answer,
+            sent,
+            received,
+            ticket,
+            share,
+        }
+    }
+
+    /// Sends on a request that the cache cannot answer, and drops what a write makes out of date.
+    pub async fn pass(
+        self: &Arc<Self>,
+        query: &Arc<Query>,
+        body: Body,
+        why: NotStored,
+    ) -> Result<Reply, upstream::Error> {
+        let (method, sent) = (&query.head.method, self.clock.now().steady);
+        // Once sent, a write may take effect even though its answer never comes.
+        let unanswered = (!method.is_safe()).then(|| super::purge::Unanswered::new(self, query));
+        let answer = self.upstream.send(self.outgoing(query, body)).await;
+        if let Some(unanswered) = unanswered
+            && !answer.as_ref().is_err_and(may_have_arrived)
+        {
+            unanswered.dismiss();
+        }
+        let answer = answer?;
+        let (status, fields) = (answer.status, &answer.fields);
+        let written = invalidation::invalidated(method, &query.url, status, fields);
+        let represents = !query.treatment.bypass
+            && invalidation::represents_target(method, &query.url, status, fields);
+        let expected = self.epochs.ticket(query.id).after_one_write();
+        self.invalidate(written).await;
+        let arrival = self.arrival(answer, sent, expected, None);
+        if represents
+            && let Ok(entry) = self.draft(query, &arrival, status, &arrival.answer.fields)
+            && entry.record.terms.explicit.is_some()
+        {
+            let fill = Fill::whole(entry, length_of(&arrival.answer));
+            let mut reply = self.take_in(query, fill, arrival, Forward::Method, None);
+            reply.cache.outcome = Outcome::Bypass;
+            return Ok(reply);
+        }
+        Ok(Reply::relay(
+            arrival.answer,
+            method == Method::HEAD,
+            CacheStatus::bypassed(why),
+        ))
+    }
+
+    /// A response that is not about what is stored. It takes the place of `old`.
+    fn arrived(
+        self: &Arc<Self>,
+        query: &Arc<Query>,
+        old: Option<&Entry>,
+        arrival: Arrival,
+        why: Forward,
+        lead: Option<Lead>,
+    ) -> Reply {
+        let Answer { status, fields, .. } = &arrival.answer;
+        let fill = match status.as_u16() {
+            _ if query.is_head() => Err(NotStored::Method),
+            206 => self
+                .draft(query, &arrival, *status, fields)
+                .and_then(|entry| {
+                    let (span, length) = span_of(&arrival.answer).ok_or(NotStored::Partial)?;
+                    // Passed on as the answer to this request's Range, so there must have been one.
+                    query.range().ok_or(NotStored::Partial)?;
+                    Ok(Fill::first_piece(entry, span, length))
+                }),
+            // An error does not displace a response that may stand in for it.
+            500.. if old.is_some_and(|old| old.record.status < 500) => Err(NotStored::Status),
+            _ => self
+                .draft(query, &arrival, *status, fields)
+                .map(|e| Fill::whole(e, length_of(&arrival.answer))),
+        };
+        // Whether or not it is stored, it shows that the old one is out of date.
+        let says_changed = matches!(
+            status.as_u16(),
+            200 | 206 | 300..=303 | 307 | 308 | 404 | 410
+        );
+        let about_request = matches!(
+            fill,
+            Err(NotStored::Authorization | NotStored::RequestNoStore)
+        );
+        if let Some(old) = old.filter(|_| says_changed && !about_request) {
+            match fill {
+                Ok(_) | Err(NotStored::Method) => {
+                    self.store.set_checked(&old.row, Checked::Outdated)
+                }
+                Err(_) => self.drop_entry(&old.row),
+            }
+        }
+        match fill {
+            Ok(fill) => self.take_in(query, fill, arrival, why, lead),
+            Err(reason) => {
+                if !query.is_head() && *status != StatusCode::NOT_MODIFIED {
+                    self.verdicts.note(query.id, Err(reason));
+                }
+                let status = CacheStatus::forwarded(Outcome::Miss, why).keeping(Err(reason));
+                Reply::relay(arrival.answer, query.is_head(), status)
+            }
+        }
+    }
+
+    /// Starts to store a body, and answers the client from it.
+    fn take_in(
+        self: &Arc<Self>,
+        query: &Arc<Query>,
+        fill: Fill,
+        arrival: Arrival,
+        why: Forward,
+        lead: Option<Lead>,
+    ) -> Reply {
+        let (status, now) = (arrival.answer.status, arrival.received.steady);
+        let cookies = self.cookies(&arrival.answer.fields);
+        let started = self.start_fill(query, fill, arrival, lead);
+        self.verdicts.note(query.id, started.verdict);
+        let stored = self.appraise(
+            Found {
+                entry: started.entry,
+                checked: None,
+            },
+            &query.treatment,
+            now,
+        );
+        let source = Source {
+            stored,
+            tap: Some(started.tap),
+            given: started.given,
+            cookies,
+        };
+        let status = CacheStatus {
+            forward_status: Some(status),
+            ..CacheStatus::forwarded(Outcome::Miss, why)
+        };
+        self.answer(query, source, status.keeping(started.verdict))
+    }
+
+    /// A 304: the stored body stands, under fresh fields (RFC 9111 §4.3.4).
+    fn confirmed(
+        self: &Arc<Self>,
+        query: &Arc<Query>,
+        old: Stored,
+        arrival: Arrival,
+        why: Forward,
+        lead: Option<Lead>,
+    ) -> Reply {
+        let fields = conditional::freshen(&old.entry.fields, &arrival.answer.fields);
+        let mut status = CacheStatus {
+            forward_status: Some(StatusCode::NOT_MODIFIED),
+            ..CacheStatus::forwarded(Outcome::Revalidated, why)
+        };
+        let cookies = self.cookies(&arrival.answer.fields);
+        let entry = match self.draft(query, &arrival, old.entry.status(), &fields) {
+            Ok(draft) => {
+                let entry = self.renew(with_body_of(draft, &old.entry), &old.entry, arrival.ticket);
+                self.watch(&entry, &query.treatment);
+                if let Some(share) = arrival.share {
+                    self.share(share, &entry);
+                }
+                if let Some(lead) = &lead {
+                    let (entry, status) = (entry.clone(), StatusCode::NOT_MODIFIED);
+                    lead.land(Landing::Shared {
+                        entry,
+                        spool: None,
+                        given: None,
+                        status,
+                    });
+                }
+                entry
+            }
+            // The new fields forbid storing, so they go to this client alone.
+            Err(reason) => {
+                status.detail = Some(reason.token());
+                let mut entry = Entry {
+                    fields: self.storable_fields(&fields),
+                    ..(*old.entry).clone()
+                };
+                entry.record.terms.born = arrival.received.steady as i64;
+                if !matches!(reason, NotStored::Authorization | NotStored::RequestNoStore)
+                    && entry.bytes.is_some()
+                {
+                    self.drop_entry(&entry.row);
+                }
+                Arc::new(entry)
+            }
+        };
+        let stored = self.appraise(
+            Found {
+                entry,
+                checked: None,
+            },
+            &query.treatment,
+            arrival.received.steady,
+        );
+        self.touch(query, &stored, false);
+        self.answer(
+            query,
+            Source {
+                cookies,
+                ..stored.into()
+            },
+            status,
+        )
+    }
+
+    /// The backend has a newer version, but a rule accepts one this far behind.
+    fn is_close_enough(&self, query: &Query, stored: &Stored, arrival: &Arrival) -> bool {
+        let allowed = query.treatment.versions_behind;
+        let behind = || {
+            let held = stored.entry.record.hint?.version?;
+            self.hint_in(&arrival.answer.fields)?
+                .version?
+                .checked_sub(held)
+                .filter(|&n| n > 0)
+        };
+        allowed > 0
+            && arrival.answer.status.is_success()
+            && !query.wants.no_cache
+            && behind().is_some_and(|behind| close_enough(behind, allowed))
+    }
+
+    /// `entry` under the fields of a 206, and that 206's span, if it is the piece that was asked for.
+    fn next_piece(
+        &self,
+        query: &Query,
+        entry: &Entry,
+        gap: &Range<u64>,
+        arrival: &Arrival,
+    ) -> Option<(Entry, Range<u64>)> {
+        let fields = &arrival.answer.fields;
+        let (span, length) = span_of(&arrival.answer)?;
+        // RFC 9110 §15.3.7 lets an answer to If-Range leave out Last-Modified, but not ETag.
+        let agrees = |name| {
+            fields
+                .first(name)
+                .is_none_or(|value| Some(value) == entry.fields.first(name))
+        };
+        let fits = arrival.answer.status == StatusCode::PARTIAL_CONTENT
+            && fields.first("etag") == entry.fields.first("etag")
+            && (fields.has("etag") || agrees("last-modified"))
+            && agrees("content-encoding")
+            && length == entry.record.length
+            && span.contains(&gap.start);
+        let merged = fits.then(|| conditional::freshen(&entry.fields, fields))?;
+        let draft = self.draft(query, arrival, StatusCode::OK, &merged).ok()?;
+        Some((with_body_of(draft, entry), span))
+    }
+
+    /// The entry, as yet without a body, that a response would be stored as.
+    fn draft(
+        &self,
+        query: &Query,
+        arrival: &Arrival,
+        status: StatusCode,
+        fields: &Fields,
+    ) -> Result<Entry, NotStored> {
+        let (request, forced) = (query.headers(), query.treatment.lifetime.is_some());
+        let (sent, received) = (arrival.sent, arrival.received);
+        let exchange = Exchange {
+            request,
+            wants: &query.wants,
+            status,
+            fields,
+            sent,
+            received,
+        };
+        let leave = Leave {
+            private: self.options.private,
+            forced,
+            heuristic_max: self.options.heuristic_max,
+        };
+        let mut terms = semantics::judge(&exchange, leave)?;
+        if forced {
+            terms.born = received.steady as i64;
+        }
+        let variant = Variant::of(fields, terms.private, request, &self.keys);
+        let repeatable = variant.is_public()
+            && query.head.method != Method::POST
+            && *query.key() == query.url
+            && !vary::has_credential(request);
+        let (url, hint, groups) = (
+            query.key().clone(),
+            self.hint_in(fields),
+            invalidation::groups(fields),
+        );
+        let partial = status == StatusCode::PARTIAL_CONTENT;
+        let mut entry = Entry {
+            row: Row {
+                id: store::variant_id(query.id, variant.digest()),
+                partition: query.treatment.partition,
+                backend: backend_key(url.origin()),
+                directory: xxh3_64(
+                    url.as_str()[..url.origin().len() + url.path().rfind('/').unwrap_or(0)]
+                        .as_bytes(),
+                ) as u32,
+                grouped: !groups.is_empty(),
+                hint,
+                ..Row::default()
+            },
+            record: Record {
+                status: if partial { 200 } else { status.as_u16() },
+                repeat_with: repeatable.then(|| variant.selecting(request)),
+                local_only: arrival.answer.local_only,
+                cost: received.steady.saturating_sub(sent) as f32 / 1000.0,
+                length: UNKNOWN,
+                url,
+                terms,
+                variant,
+                hint,
+                groups,
+            },
+            fields: self.storable_fields(fields),
+            runs: Vec::new(),
+            bytes: None,
+        };
+        if partial {
+            entry.fields = entry
+                .fields
+                .without(&["content-range", "content-md5", "content-digest"])
+                .freeze();
+        }
+        let lifetime = crate::clock::millis(self.plan(&entry, &query.treatment).lifetime);
+        let grace = terms
+            .stale_while_revalidate
+            .max(terms.stale_if_error)
+            .unwrap_or(0);
+        entry.row.expires = (terms.born.saturating_add(lifetime as i64) / 1000).max(0) as u64;
+        entry.row.mortal = !terms.has_validator && grace == 0;
+        let wanted_offline = matches!(query.purpose, Purpose::Warm(_));
+        if lifetime == 0 && entry.row.mortal && !wanted_offline {
+            return Err(NotStored::NoFreshness);
+        }
+        Ok(entry)
+    }
+
+    fn storable_fields(&self, fields: &Fields) -> Fields {
+        let left_out = [
+            "content-length",
+            "age",
+            "trailer",
+            "set-cookie",
+            "set-cookie2",
+        ];
+        fields
+            .without(&left_out[..if self.options.keep_set_cookie { 3 } else { 5 }])
+            .freeze()
+    }
+
+    /// The cookies that the stored copy leaves out.
+    fn cookies(&self, fields: &Fields) -> Option<Fields> {
+        let is_cookie = |name: &[u8]| {
+            name.eq_ignore_ascii_case(b"set-cookie") || name.eq_ignore_ascii_case(b"set-cookie2")
+        };
+        let any = !self.options.keep_set_cookie && fields.iter().any(|(name, _)| is_cookie(name));
+        any.then(|| fields.filter(is_cookie).freeze())
+    }
+
+    fn hint_in(&self, fields: &Fields) -> Option<Hint> {
+        let hint = hints::parse(fields.all(hints::NAME));
+        match hint {
+            Ok(None) => {}
+            Ok(Some(_)) => self.metrics.hints_read.inc(),
+            Err(_) => self.metrics.hints_malformed.inc(),
+        }
+        hint.ok().flatten()
+    }
+}
+
+impl Aim {
+    fn of(query: &Query, lookup: Lookup) -> Self {
+        let (Lookup::Usable(stored) | Lookup::Wanting(stored, _)) = lookup else {
+            return Self::Plain;
+        };
+        match serve::first_gap(query, &stored.entry) {
+            Some(gap) if is_resumable(&stored.entry) => Self::Gap(stored.entry, gap),
+            None if stored.entry.record.terms.has_validator => Self::Validate(stored),
+            _ => Self::Plain,
+        }
+    }
+}
+
+fn may_have_arrived(error: &upstream::Error) -> bool {
+    let kind = error.proxy_status();
+    kind == "connection_terminated"
+        || kind.starts_with("http_response")
+        || kind == "http_protocol_error"
+}
+
+/// More of its body can be fetched and joined to what there is.
+pub(super) fn is_resumable(entry: &Entry) -> bool {
+    entry.record.status == 200
+        && entry.record.length != UNKNOWN
+        && conditional::strong_validator(&entry.fields).is_some()
+}
+
+pub(super) fn backend_key(origin: &str) -> u32 {
+    xxh3_64(origin.as_bytes()) as u32
+}
+
+fn with_body_of(mut draft: Entry, old: &Entry) -> Entry {
+    draft.record.length = old.record.length;
+    Entry {
+        runs: old.runs.clone(),
+        bytes: old.bytes.clone(),
+        ..draft
+    }
+}
+
+fn length_of(answer: &Answer) -> u64 {
+    answer.body.size_hint().exact().unwrap_or(UNKNOWN)
+}
+
+/// The one range that a 206 holds and the whole length, if its own length agrees.
+fn span_of(answer: &Answer) -> Option<(Range<u64>, u64)> {
+    let (span, length) = range::parse_content_range(answer.fields.first("content-range")?)?;
+    [UNKNOWN, span.end - span.start]
+        .contains(&length_of(answer))
+        .then_some((span, length))
+}

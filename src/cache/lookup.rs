@@ -1,0 +1,187 @@
+//! Finding the stored response that is for a request, and how fresh it is.
+
+use std::time::Duration;
+
+use super::query::Treatment;
+use super::{Cache, Forward, Query, serve};
+use crate::access::Reach;
+use crate::clock::millis;
+use crate::consistency::{self, Basis, Check, Plan};
+use crate::semantics::Standing;
+use crate::store::{self, Checked, Entry, Found};
+
+#[derive(Clone)]
+pub enum Lookup {
+    /// It answers the request as it is.
+    Usable(Stored),
+    /// It takes the backend to make it usable, for this reason.
+    Wanting(Stored, Forward),
+    /// Nothing is stored for it. `variant` is the digest that its response is likely to have.
+    Miss { why: Forward, variant: u128 },
+}
+
+#[derive(Clone)]
+pub struct Stored {
+    pub(super) entry: std::sync::Arc<Entry>,
+    pub(super) plan: Plan,
+    pub standing: Standing,
+}
+
+impl Lookup {
+    /// A response with all that the request asks for, which only its age keeps from being served.
+    pub fn stale(&self) -> Option<&Stored> {
+        match self {
+            Self::Wanting(stored, Forward::Stale | Forward::Request) => Some(stored),
+            _ => None,
+        }
+    }
+
+    pub fn reason(&self) -> Forward {
+        match self {
+            Self::Usable(_) => Forward::Request,
+            Self::Wanting(_, why) | Self::Miss { why, .. } => *why,
+        }
+    }
+}
+
+impl Cache {
+    pub async fn lookup(&self, query: &Query) -> Lookup {
+        let miss = |why, variant| Lookup::Miss { why, variant };
+        if !self.is_ready() && !Box::pin(self.wait_for_index()).await {
+            return miss(Forward::UriMiss, 0);
+        }
+        let now = self.clock.now().steady;
+        let seconds = (now / 1000) as u32;
+        let Some(mut found) = self.find(query, self.store.newest(query.id), seconds).await else {
+            return miss(Forward::UriMiss, 0);
+        };
+        if !found
+            .entry
+            .record
+            .variant
+            .matches(query.headers(), &self.keys)
+        {
+            match Box::pin(self.other_variant(query, found, seconds)).await {
+                Ok(other) => found = other,
+                Err(variant) => return miss(Forward::VaryMiss, variant),
+            }
+        }
+        if query.needs_backend(&found.entry.fields) {
+            return miss(Forward::Request, 0);
+        }
+        let stored = self.appraise(found, &query.treatment, now);
+        if serve::first_gap(query, &stored.entry).is_some() {
+            Lookup::Wanting(stored, Forward::Partial)
+        } else if stored.standing.satisfies(&query.wants) {
+            Lookup::Usable(stored)
+        } else {
+            let why = if stored.standing.is_fresh() {
+                Forward::Request
+            } else {
+                Forward::Stale
+            };
+            Lookup::Wanting(stored, why)
+        }
+    }
+
+    /// No write or purge has removed it, nor a newer version replaced it, since it was found.
+    pub fn is_still_stored(&self, stored: &Stored) -> bool {
+        let row = &stored.entry.row;
+        self.store
+            .summary(row.id)
+            .is_some_and(|now| now.generation == row.generation)
+    }
+
+    async fn find(&self, query: &Query, id: store::Id, now: u32) -> Option<Found> {
+        self.store
+            .get(id, now)
+            .await
+            .filter(|found| self.may_see(query, &found.entry))
+    }
+
+    /// Every check but Vary that stands between an entry and a request.
+    pub(super) fn may_see(&self, query: &Query, entry: &Entry) -> bool {
+        let record = &entry.record;
+        record.url == *query.key()
+            && !(record.local_only && query.reach == Reach::Remote)
+            && (!record.terms.forced || query.treatment.lifetime.is_some())
+            && (!record.terms.private || self.options.private)
+    }
+
+    /// The newest variant's Vary, being the backend's latest word, tells which one a request selects.
+    async fn other_variant(&self, query: &Query, any: Found, now: u32) -> Result<Found, u128> {
+        let (variant, fields) = (&any.entry.record.variant, &any.entry.fields);
+        let digest = |private| variant.digest_for(query.headers(), private, &self.keys);
+        for private in [true, false]
+            .into_iter()
+            .filter(|&private| self.options.private || !private)
+        {
+            let digest = digest(private);
+            let found = self
+                .find(query, store::variant_id(query.id, digest), now)
+                .await;
+            if let Some(found) = found.filter(|found| found.entry.record.variant.digest() == digest)
+            {
+                return Ok(found);
+            }
+        }
+        let will_do = variant.is_first_choice(fields, query.headers())
+            || (self.upstream.link(query.url.origin()) == crate::upstream::Link::Gone
+                && variant.is_decodable(fields, query.headers()));
+        let likely = digest(any.entry.record.terms.private);
+        if will_do { Ok(any) } else { Err(likely) }
+    }
+
+    pub(super) fn appraise(&self, found: Found, treatment: &Treatment, now: u64) -> Stored {
+        /// Two readings of the clock on two threads can be out of order by a little.
+        const SLACK: i64 = 5000;
+        let Found { entry, checked } = found;
+        let plan = self.plan(&entry, treatment);
+        let mut lifetime = millis(plan.lifetime);
+        let mut age = match (now as i64).saturating_sub(entry.record.terms.born) {
+            // Born in the future: the clock was set back, by who knows how much.
+            age if age < -SLACK => u64::MAX / 4,
+            age => age.max(0) as u64,
+        };
+        match checked {
+            Some(Checked::Current(at)) => age = age.min(now.saturating_sub(at)),
+            Some(Checked::Outdated) => lifetime = 0,
+            None => {}
+        }
+        let standing = match treatment.lifetime {
+            Some(_) => Standing::forced(age, lifetime),
+            None => Standing::new(&entry.record.terms, age, lifetime),
+        };
+        Stored {
+            entry,
+            plan,
+            standing,
+        }
+    }
+
+    pub(super) fn plan(&self, entry: &Entry, treatment: &Treatment) -> Plan {
+        if let Some(forced) = treatment.lifetime {
+            return Plan {
+                lifetime: Duration::from_millis(forced),
+                check: Check::OnRead,
+            };
+        }
+        let record = &entry.record;
+        let repeatable = record.repeat_with.is_some();
+        let basis = Basis {
+            explicit: record.terms.explicit.map(Duration::from_millis),
+            heuristic: record.terms.heuristic.map(Duration::from_millis),
+            writes: record.hint.map(|hint| hint.writes),
+            sync: repeatable && record.hint.is_some_and(|hint| hint.sync),
+        };
+        let plan = consistency::plan(treatment.mode, &self.lifetimes, &basis);
+        if repeatable {
+            plan
+        } else {
+            Plan {
+                check: Check::OnRead,
+                ..plan
+            }
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! Forgetting and pinning. A purge or a write wins over any fetch that began before it, and has
+//! reached the disk by the time that it is answered.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::{Cache, Query};
+use crate::message::{Selector, Url};
+use crate::store::{self, Entry, Id};
+
+/// Counts of purges: one for all broad ones, and one for each stripe of URLs.
+pub(super) struct Epochs {
+    broad: AtomicU32,
+    by_url: Box<[AtomicU32]>,
+}
+
+/// The counts when a fetch began. Its answer may be stored only while they stand.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Ticket(u32, u32);
+
+impl Ticket {
+    /// The ticket that a write's own answer is stored under.
+    pub fn after_one_write(self) -> Self {
+        Self(self.0, self.1.wrapping_add(1))
+    }
+}
+
+impl Epochs {
+    pub fn new() -> Self {
+        Self {
+            broad: 0.into(),
+            by_url: (0..16384).map(|_| 0.into()).collect(),
+        }
+    }
+
+    fn stripe(&self, id: Id) -> &AtomicU32 {
+        &self.by_url[(id >> 16) as usize % self.by_url.len()]
+    }
+
+    pub fn ticket(&self, id: Id) -> Ticket {
+        Ticket(self.broad.load(SeqCst), self.stripe(id).load(SeqCst))
+    }
+}
+
+/// Until the index is loaded requests pass the cache by, and what their writes invalidate waits here.
+pub(super) struct Loading {
+    ready: AtomicBool,
+    loaded: Notify,
+    /// A small index loads sooner than a backend answers, so the first requests wait until this.
+    grace: Instant,
+    deferred: Mutex<Vec<Id>>,
+}
+
+impl Loading {
+    pub fn new() -> Self {
+        Self {
+            ready: false.into(),
+            loaded: Notify::new(),
+            grace: Instant::now() + Duration::from_millis(600),
+            deferred: Mutex::default(),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the disk refused the change: it holds for now, but a restart may undo it")]
+pub struct PurgeError;
+
+/// A write whose answer has not come. If none does, its URL is invalidated all the same.
+pub(super) struct Unanswered(Option<(Arc<Cache>, Url)>);
+
+impl Unanswered {
+    pub fn new(cache: &Arc<Cache>, query: &Query) -> Self {
+        Self(Some((cache.clone(), query.url.clone())))
+    }
+
+    pub fn dismiss(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Unanswered {
+    fn drop(&mut self) {
+        if let Some((cache, url)) = self.0.take() {
+            super::Detached::new(async move { cache.invalidate(vec![Selector::Url(url)]).await })
+                .start();
+        }
+    }
+}
+
+impl Cache {
+    /// The index is loaded.
+    pub fn is_ready(&self) -> bool {
+        self.loading.ready.load(SeqCst)
+    }
+
+    pub async fn ready(&self) {
+        let loaded = self.loading.loaded.notified();
+        if !self.is_ready() {
+            loaded.await;
+        }
+    }
+
+    pub(super) async fn wait_for_index(&self) -> bool {
+        // Offline there is nothing else to answer from.
+        let longer = if self.is_offline() && self.store.is_writable() {
+            60
+        } else {
+            0
+        };
+        let until = self.loading.grace + Duration::from_secs(longer);
+        tokio::time::timeout_at(until, self.ready()).await.is_ok()
+    }
+
+    pub(super) fn finish_loading(&self) {
+        let mut deferred = self.loading.deferred.lock();
+        for url in std::mem::take(&mut *deferred) {
+            self.remove_url(url);
+        }
+        self.loading.ready.store(true, SeqCst);
+        self.loading.loaded.notify_waiters();
+    }
+
+    /// Forgets the selected responses, pinned or not, here and in the fleet. Returns how many
+    /// were stored here.
+    pub async fn purge(&self, selector: Selector) -> Result<u64, PurgeError> {
+        let selector = self.keyed(selector);
+        if let Some(fleet) = &self.fleet {
+            fleet.purge(selector.clone());
+            fleet.flush().await;
+        }
+        self.purge_here(&selector).await
+    }
+
+    pub(super) async fn purge_here(&self, selector: &Selector) -> Result<u64, PurgeError> {
+        if !self.is_ready() && !self.store.is_writable() {
+            return Err(PurgeError);
+        }
+        self.ready().await;
+        let removed = self.forget(selector).await;
+        for partition in self.partitions.all().iter() {
+            let mut ledger = partition.ledger.lock();
+            for id in &removed {
+                ledger.pinned.remove(id);
+            }
+        }
+        let settled = removed.is_empty() || self.store.settle(true).await;
+        settled.then_some(removed.len() as u64).ok_or(PurgeError)
+    }
+
+    /// Drops what a write has made out of date. A pin stays, for the next version.
+    pub(super) async fn invalidate(self: &Arc<Self>, selectors: Vec<Selector>) {
+        let mut any = false;
+        for selector in selectors.into_iter().map(|selector| self.keyed(selector)) {
+            self.fleet
+                .iter()
+                .for_each(|fleet| fleet.purge(selector.clone()));
+            if let Selector::Url(url) = &selector {
+                let mut deferred = self.loading.deferred.lock();
+                if !self.is_ready() {
+                    self.epochs.stripe(store::url_id(url)).fetch_add(1, SeqCst);
+                    deferred.push(store::url_id(url));
+                    continue;
+                }
+            } else if self.store.is_writable() {
+                self.ready().await;
+            }
+            any |= !self.forget(&selector).await.is_empty();
+        }
+        if any {
+            self.store.settle(false).await;
+        }
+    }
+
+    fn keyed(&self, selector: Selector) -> Selector {
+        match selector {
+            Selector::Url(url) => Selector::Url(self.key_of(&url)),
+            broad => broad,
+        }
+    }
+
+    async fn forget(&self, selector: &Selector) -> Vec<Id> {
+        if let Selector::Url(url) = selector {
+            return self.remove_url(store::url_id(url));
+        }
+        self.epochs.broad.fetch_add(1, SeqCst);
+        self.let_commits_finish();
+        let mut removed = Vec::new();
+        self.for_each_selected(selector, |entry| {
+            removed.extend(self.remove(entry.row.id, None).then_some(entry.row.id));
+        })
+        .await;
+        removed
+    }
+
+    fn remove_url(&self, url: Id) -> Vec<Id> {
+        self.epochs.stripe(url).fetch_add(1, SeqCst);
+        self.let_commits_finish();
+        self.store
+            .ids_of(url)
+            .into_iter()
+            .filter(|&id| self.remove(id, None))
+            .collect()
+    }
+
+    /// A commit that saw its ticket still good holds its partition's lock until its entry is in.
+    fn let_commits_finish(&self) {
+        self.partitions
+            .all()
+            .iter()
+            .for_each(|partition| drop(partition.ledger.lock()));
+    }
+
+    async fn for_each_selected(&self, selector: &Selector, mut visit: impl FnMut(Arc<Entry>)) {
+        let ids: Vec<Id> = match selector {
+            Selector::Url(url) => self.store.ids_of(store::url_id(url)).into_vec(),
+            Selector::Group { .. } => self
+                .store
+                .all()
+                .filter(|(_, it)| it.grouped)
+                .map(|(id, _)| id)
+                .collect(),
+            _ => self.store.all().map(|(id, _)| id).collect(),
+        };
+        for id in ids {
+            tokio::task::coop::consume_budget().await;
+            let entry = self.store.peek(id).await.map(|found| found.entry);
+            if let Some(entry) =
+                entry.filter(|it| selector.matches(&it.record.url, &it.record.groups))
+            {
+                visit(entry);
+            }
+        }
+    }
+
+    /// Pins or unpins the selected responses that are stored. Returns how many there are.
+    pub async fn pin(&self, selector: Selector, pinned: bool) -> Result<u64, PurgeError> {
+        if !self.store.is_writable() {
+            return Err(PurgeError);
+        }
+        self.ready().await;
+        let mut count = 0;
+        self.for_each_selected(&self.keyed(selector), |entry| {
+            let id = entry.row.id;
+            let Some(stored) = self.store.summary(id) else {
+                return;
+            };
+            let partition = self.partitions.get(stored.partition);
+            match pinned {
+                true => partition.ledger.lock().pinned.insert(id),
+                false => partition.ledger.lock().pinned.remove(&id),
+            };
+            if entry.row.pinned != pinned {
+                self.renew((*entry).clone(), &entry, self.epochs.ticket(id));
+            }
+            count += 1;
+        })
+        .await;
+        self.store
+            .settle(true)
+            .await
+            .then_some(count)
+            .ok_or(PurgeError)
+    }
+}
