@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod admin;
+pub mod cache;
 pub mod cli;
 pub mod clock;
 pub mod consistency;
@@ -10,6 +11,7 @@ pub mod message;
 pub mod origin;
 pub mod platform;
 pub mod policy;
+pub mod proxy;
 pub mod redis;
 pub mod semantics;
 pub mod settings;

@@ -1,7 +1,7 @@
 //! Arguments, wiring and printing: one file a command.
 
 mod config;
-mod daemon;
+pub mod daemon;
 mod manual;
 mod origin;
 mod policies;

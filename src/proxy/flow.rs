@@ -1,0 +1,211 @@
+//! The life of one request, top to bottom, whichever protocol or tunnel it came by.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{Method, Request, StatusCode};
+use http_body::Body as _;
+use hyper::body::Incoming;
+
+use super::connection::Peer;
+use super::problem::Problem;
+use super::respond::{Answered, own_page};
+use super::target::{self, Target};
+use super::{Proxy, Visit, upgrade};
+use crate::cache::{CacheStatus, Detached, Lookup, Outcome, Query, Reply, Stored};
+use crate::message::{Body, Url};
+use crate::semantics::NotStored;
+use crate::upstream::Link;
+
+impl Proxy {
+    pub(super) async fn handle(
+        self: &Arc<Self>,
+        peer: &Peer,
+        request: Request<Incoming>,
+    ) -> Answered {
+        let (mut head, body) = request.into_parts();
+        if head.method == Method::CONNECT {
+            return Box::pin(self.connect(peer, head)).await;
+        }
+
+        // 1. What is it for, and may this client ask?
+        let (url, reach) = match self.target(peer, &head) {
+            Ok(Target::Backend(url, reach)) => (url, reach),
+            Ok(Target::Own(url)) => {
+                return Answered::of_head(self.own_page(peer, &url, &head), &head);
+            }
+            Err(problem) => return Answered::of_head(problem.into(), &head),
+        };
+        let upgrade = upgrade::asked(&mut head);
+        if let Err(problem) = target::make_end_to_end(&mut head) {
+            return Answered::of_head(problem.into(), &head);
+        }
+        let mut query = self.cache.query(url, head, reach);
+        query.client = peer.client;
+        query.interim = peer.interim(query.head.version);
+        let query = Arc::new(query);
+
+        // 2. Answer it, from the cache if the cache has a part in it.
+        let reply = match (upgrade, query.bypass()) {
+            (Some(upgrade), _) => Box::pin(self.upgrade(&query, upgrade, body)).await,
+            (None, Some(reason)) => Box::pin(self.pass(&query, body, reason)).await,
+            (None, None) if !body.is_end_stream() => {
+                Box::pin(self.read_with_body(&query, body)).await
+            }
+            (None, None) => match self.cache.lookup(&query).await {
+                Lookup::Usable(stored) => Ok(self.hit(&query, stored)),
+                lookup => Box::pin(self.not_usable(&query, lookup)).await,
+            },
+        };
+
+        // 3. A name that turned out to be the proxy's own gets its pages; any other failure is told.
+        let reply = reply.unwrap_or_else(|problem| match problem.own_address {
+            Some(own) if own.port() == peer.local.port() => {
+                self.own_page(peer, &query.url, &query.head)
+            }
+            _ => problem.into(),
+        });
+        Answered::of_query(reply, query)
+    }
+
+    fn hit(&self, query: &Arc<Query>, stored: Stored) -> Reply {
+        let status = match stored.standing.is_fresh() {
+            true => CacheStatus::new(Outcome::Hit),
+            false => CacheStatus::stale("stale-accepted"),
+        };
+        self.cache.serve(query, stored, status)
+    }
+
+    /// Nothing fresh and whole is stored: a stale answer where that is allowed, else the backend's.
+    async fn not_usable(&self, query: &Arc<Query>, lookup: Lookup) -> Result<Reply, Problem> {
+        let (cache, wants) = (&self.cache, &query.wants);
+        let serve_stale =
+            |stored: &Stored, why| cache.serve(query, stored.clone(), CacheStatus::stale(why));
+
+        if cache.is_offline() {
+            return match lookup.stale() {
+                Some(stored) => Ok(serve_stale(stored, "stale-offline")),
+                None => self.without_backend(query, &lookup, Problem::offline(&query.url)),
+            };
+        }
+        if let Some(stored) = lookup.stale()
+            && stored.standing.usable_while_revalidating(wants)
+            && !cache.is_metered()
+        {
+            cache.refresh(query, stored.clone());
+            return Ok(serve_stale(stored, "stale-while-revalidate"));
+        }
+        if wants.only_if_cached {
+            return Err(Problem::not_cached());
+        }
+        let Some(stored) = lookup
+            .stale()
+            .filter(|it| it.standing.usable_when_cut_off(wants))
+            .cloned()
+        else {
+            let fetched = cache.fetch(query, lookup.clone()).await;
+            return fetched.or_else(|error| match error.is_unreachable() {
+                true => self.without_backend(query, &lookup, error.into()),
+                false => Err(error.into()),
+            });
+        };
+
+        // There is a stale answer to fall back on, so no timeout is paid twice, and none in full.
+        let (upstream, origin) = (cache.upstream(), query.url.origin());
+        let link = upstream.link(origin);
+        if link != Link::Reachable {
+            if upstream.should_probe(origin) {
+                cache.probe(query, stored.clone());
+            }
+            let why = if link == Link::Slow {
+                "stale-backend-slow"
+            } else {
+                "stale-backend-gone"
+            };
+            return Ok(serve_stale(&stored, why));
+        }
+        let (fetcher, asked) = (cache.clone(), query.clone());
+        let fetching = Detached::new(async move { fetcher.fetch(&asked, lookup).await });
+        let fetched = tokio::time::timeout(self.deadline, fetching).await;
+        // A write or a purge may have landed in the meantime.
+        let stand_in = cache.is_still_stored(&stored).then_some(&stored);
+        match (fetched, stand_in) {
+            (Ok(Ok(reply)), Some(stored))
+                if is_outage(reply.status) && stored.standing.usable_on_error(wants) =>
+            {
+                let status = CacheStatus {
+                    forward: reply.cache.forward,
+                    forward_status: Some(reply.status),
+                    ..CacheStatus::stale("stale-if-error")
+                };
+                Ok(cache.serve(query, stored.clone(), status))
+            }
+            (Ok(Err(error)), Some(stored)) if error.is_unreachable() => {
+                Ok(serve_stale(stored, "stale-backend-gone"))
+            }
+            (Ok(fetched), _) => Ok(fetched?),
+            (Err(_), Some(stored)) => {
+                upstream.mark_slow(origin);
+                Ok(serve_stale(stored, "stale-backend-slow"))
+            }
+            (Err(_), None) => Ok(cache.fetch(query, cache.lookup(query).await).await?),
+        }
+    }
+
+    /// The part of a range that is held, or else `problem`, noting what was missed.
+    fn without_backend(
+        &self,
+        query: &Arc<Query>,
+        lookup: &Lookup,
+        problem: Problem,
+    ) -> Result<Reply, Problem> {
+        self.cache.note_miss(query);
+        let held = match lookup {
+            Lookup::Wanting(stored, _)
+                if self.cache.is_offline() || stored.standing.usable_when_cut_off(&query.wants) =>
+            {
+                self.cache
+                    .serve_held_part(query, stored, CacheStatus::stale("stale-held-part"))
+            }
+            _ => None,
+        };
+        held.ok_or(problem)
+    }
+
+    async fn pass(
+        &self,
+        query: &Arc<Query>,
+        body: Incoming,
+        why: NotStored,
+    ) -> Result<Reply, Problem> {
+        if query.wants.only_if_cached {
+            return Err(Problem::not_cached());
+        }
+        Ok(self.cache.pass(query, Body::stream(body), why).await?)
+    }
+
+    /// A GET with a body may be answered from the cache, but its own answer may depend on the body.
+    async fn read_with_body(&self, query: &Arc<Query>, body: Incoming) -> Result<Reply, Problem> {
+        let Lookup::Usable(stored) = self.cache.lookup(query).await else {
+            return self.pass(query, body, NotStored::RequestBody).await;
+        };
+        self.discard(body).await;
+        Ok(self.hit(query, stored))
+    }
+
+    fn own_page(&self, peer: &Peer, url: &Url, head: &Parts) -> Reply {
+        let proxied = peer.tunnel.is_some() || head.uri.scheme().is_some();
+        own_page((self.own_pages)(&Visit {
+            url,
+            head,
+            proxied,
+            client: peer.address,
+            local: peer.local,
+        }))
+    }
+}
+
+/// The statuses that stale-if-error covers (RFC 5861 §4).
+fn is_outage(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 500 | 502..=504)
+}

@@ -1,0 +1,198 @@
+//! What a request is for, and whether it is one that may be sent on.
+
+use std::net::IpAddr;
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+
+use super::Proxy;
+use super::connection::Peer;
+use super::problem::Problem;
+use crate::access::Reach;
+use crate::message::{Url, list, remove_hop_by_hop};
+use crate::semantics::range;
+
+/// A name that the proxy answers for itself and never looks up (RFC 6761 reserves `.test`).
+pub const OWN_HOST: &str = "pannier.test";
+
+/// The longest URL.
+const MAX_URL: usize = 32 << 10;
+
+pub(super) enum Target {
+    Backend(Url, Reach),
+    Own(Url),
+}
+
+impl Proxy {
+    pub(super) fn target(&self, peer: &Peer, head: &Parts) -> Result<Target, Problem> {
+        check_framing(head)?;
+        let (url, trusted) = match (&peer.tunnel, &self.options.backend) {
+            (Some(tunnel), _) => (tunnel.url(head)?, false),
+            (None, _) if head.uri.scheme().is_some() => (Url::from_uri(&head.uri)?, false),
+            (None, Some(backend)) => {
+                let prefix = backend.path().trim_end_matches('/');
+                (backend.with_path(&[prefix, path_of(head)].concat()), true)
+            }
+            // A device that opens the proxy's address may speak HTTP/1.0 and name no host.
+            (None, None) => match host_of(head)? {
+                Some(host) => (Url::new(false, host, path_of(head))?, false),
+                None if head.version == http::Version::HTTP_10 => (
+                    Url::new(false, &peer.local.to_string(), path_of(head))?,
+                    false,
+                ),
+                None => return Err(Problem::bad_request("The request has no Host field.")),
+            },
+        };
+        check_limits(&url, head)?;
+
+        let looped = self.cache.via().is_in(&head.headers);
+        if looped && (trusted || peer.tunnel.is_some()) {
+            return Err(Problem::looped());
+        }
+        if !trusted && (looped || is_own(&url, peer)) {
+            self.gate
+                .serves(peer.address.ip())
+                .then_some(())
+                .ok_or_else(|| self.refusal(peer))?;
+            return Ok(Target::Own(url));
+        }
+        let reach = match &peer.tunnel {
+            Some(tunnel) => tunnel.reach,
+            None => self.gate.admit(
+                peer.address.ip(),
+                head.headers.get(header::PROXY_AUTHORIZATION),
+            )?,
+        };
+        // The operator chose the backend, wherever it is.
+        Ok(Target::Backend(
+            url,
+            if trusted { Reach::Local } else { reach },
+        ))
+    }
+
+    fn refusal(&self, peer: &Peer) -> Problem {
+        self.gate
+            .admit(peer.address.ip(), None)
+            .map_or_else(Problem::from, |_| Problem::looped())
+    }
+}
+
+/// The names that are known to be the proxy's without a look-up.
+fn is_own(url: &Url, peer: &Peer) -> bool {
+    let host = url.host();
+    let is_this_address = || {
+        let local = peer.local.ip().to_canonical();
+        let by_loopback = host == "localhost" || host.parse() == Ok(crate::access::EMULATOR_HOST);
+        host.parse::<IpAddr>() == Ok(local) || (local.is_loopback() && by_loopback)
+    };
+    host == OWN_HOST || (url.port() == peer.local.port() && is_this_address())
+}
+
+pub(super) fn path_of(head: &Parts) -> &str {
+    head.uri.path_and_query().map_or("/", |path| path.as_str())
+}
+
+pub(super) fn host_of(head: &Parts) -> Result<Option<&str>, Problem> {
+    let host = head
+        .headers
+        .get(header::HOST)
+        .map(HeaderValue::to_str)
+        .transpose();
+    host.map_err(|_| Problem::bad_request("The Host field is not ASCII."))
+}
+
+/// hyper has refused lengths that conflict, and let Transfer-Encoding override Content-Length. The
+/// body is framed anew when it is sent on, so no doubt about its end is ever passed along.
+fn check_framing(head: &Parts) -> Result<(), Problem> {
+    if head.headers.get_all(header::HOST).iter().nth(1).is_some() {
+        return Err(Problem::bad_request(
+            "The request has more than one Host field.",
+        ));
+    }
+    if head.uri.scheme().is_none() && !path_of(head).starts_with('/') || head.uri.path().is_empty()
+    {
+        return Err(Problem::bad_request(
+            "The request's target is neither a URL nor a path.",
+        ));
+    }
+    let lines = head.headers.get_all(header::TRANSFER_ENCODING).iter();
+    if lines
+        .flat_map(|line| list(line.as_bytes()))
+        .nth(1)
+        .is_some()
+    {
+        let sentence =
+            "The request has a transfer coding other than chunked. Use Content-Encoding.";
+        return Err(Problem::new(
+            StatusCode::NOT_IMPLEMENTED,
+            "http_request_error",
+            sentence,
+        ));
+    }
+    Ok(())
+}
+
+fn check_limits(url: &Url, head: &Parts) -> Result<(), Problem> {
+    if url.as_str().len() > MAX_URL {
+        return Err(Problem::url_too_long());
+    }
+    if head
+        .headers
+        .get(header::RANGE)
+        .is_some_and(|field| range::exceeds_limit(field.as_bytes()))
+    {
+        let sentence = format!(
+            "The request asks for more than the limit of {} ranges.",
+            range::MAX_RANGES
+        );
+        return Err(Problem::new(
+            StatusCode::RANGE_NOT_SATISFIABLE,
+            "http_request_error",
+            sentence,
+        ));
+    }
+    Ok(())
+}
+
+impl Problem {
+    pub fn url_too_long() -> Self {
+        let sentence = format!("The URL is longer than the limit of {} KiB.", MAX_URL >> 10);
+        Self::new(StatusCode::URI_TOO_LONG, "http_request_error", sentence)
+    }
+}
+
+pub(super) fn lists(headers: &HeaderMap, name: HeaderName, member: &str) -> bool {
+    let mut members = headers
+        .get_all(name)
+        .iter()
+        .flat_map(|line| list(line.as_bytes()));
+    members.any(|it| it.eq_ignore_ascii_case(member.as_bytes()))
+}
+
+/// Leaves the fields that are for the backend, so that they alone choose a stored response.
+pub(super) fn make_end_to_end(head: &mut Parts) -> Result<(), Problem> {
+    let headers = &mut head.headers;
+    let takes_trailers = lists(headers, header::TE, "trailers");
+    remove_hop_by_hop(headers);
+    if takes_trailers {
+        headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    }
+    // RFC 9110 §7.6.2.
+    if matches!(head.method, Method::OPTIONS | Method::TRACE)
+        && let Some(hops) = headers
+            .get(header::MAX_FORWARDS)
+            .and_then(|v| v.to_str().ok()?.parse::<u32>().ok())
+    {
+        let sentence =
+            "Max-Forwards ends this request at the proxy, which has no resource of its own here.";
+        let left = hops.checked_sub(1).ok_or_else(|| {
+            Problem::new(
+                StatusCode::NOT_IMPLEMENTED,
+                "proxy_internal_response",
+                sentence,
+            )
+        })?;
+        headers.insert(header::MAX_FORWARDS, left.into());
+    }
+    Ok(())
+}

@@ -1,0 +1,23 @@
+//! Scenarios against the daemon's whole stack: a client says, a backend says, and we expect.
+
+mod harness;
+
+mod access;
+mod admin;
+mod basics;
+mod commands;
+mod concurrency;
+mod consistency;
+mod faults;
+mod fixture;
+mod hints;
+mod https;
+mod limits;
+mod link;
+mod messages;
+mod model;
+mod private;
+mod ranges;
+mod rules;
+mod storage;
+mod tunnels;
