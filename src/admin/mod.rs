@@ -1,1 +1,146 @@
-//! The admin module.
+//! The admin port, with metrics, health checks, the dashboard and its API; and the set-up page
+//! that devices get from the proxy port.
+
+mod address;
+mod api;
+mod credentials;
+mod guard;
+mod history;
+mod reply;
+mod server;
+mod setup;
+pub mod wire;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use http::{Method, Request, StatusCode, header};
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use prometheus::{Registry, TextEncoder};
+
+pub use address::{lan_address, reachable};
+pub use credentials::{Token, last_address};
+pub use server::Serving;
+pub use setup::SetupPage;
+
+use self::guard::Refusal;
+use self::history::History;
+use self::reply::{HTML, Reply, TEXT, failure, reply, with};
+use crate::clock::Clock;
+use crate::proxy::Proxy;
+use crate::settings::Settings;
+
+pub struct Admin {
+    proxy: Arc<Proxy>,
+    registry: Registry,
+    token: Token,
+    history: Mutex<History>,
+    clock: Clock,
+    /// The steady time at the start.
+    started: u64,
+    proxy_address: SocketAddr,
+    /// A sidecar's own address belongs to its backend, so it has no set-up page there.
+    is_sidecar: bool,
+    intercept: Vec<String>,
+}
+
+/// Where the two listeners were bound.
+#[derive(Clone, Copy)]
+pub struct Addresses {
+    pub proxy: SocketAddr,
+    pub admin: SocketAddr,
+}
+
+impl Admin {
+    pub fn new(
+        settings: &Settings,
+        addresses: Addresses,
+        proxy: Arc<Proxy>,
+        registry: Registry,
+        clock: Clock,
+    ) -> anyhow::Result<Self> {
+        #[cfg(target_os = "linux")]
+        registry.register(Box::new(
+            prometheus::process_collector::ProcessCollector::for_self(),
+        ))?;
+        Ok(Self {
+            token: Token::publish(&settings.cache.data_dir, addresses.admin)?,
+            history: Mutex::new(History::new()),
+            started: clock.now().steady,
+            proxy_address: addresses.proxy,
+            is_sidecar: settings.proxy.backend.is_some(),
+            intercept: settings.tls.intercept.clone(),
+            proxy,
+            registry,
+            clock,
+        })
+    }
+
+    /// `local` is the address on which the connection arrived.
+    async fn answer(&self, request: Request<Incoming>, local: IpAddr) -> Reply {
+        let (head, body) = request.into_parts();
+        let path = head.uri.path();
+        let reads = matches!(head.method, Method::GET | Method::HEAD);
+        if reads && let Some(public) = self.public(path) {
+            return public;
+        }
+        // The page holds no data. It comes with the 401 too, since after a reload only its script
+        // has the token.
+        let dashboard = |status| reply(status, HTML, include_str!("assets/dashboard.html"));
+        let outcome = match (
+            guard::admit(&head, local, &self.token),
+            path.strip_prefix("/api/"),
+        ) {
+            (Err(refusal @ Refusal::NoToken), _) => {
+                let status = StatusCode::UNAUTHORIZED;
+                let reply = if path == "/" {
+                    dashboard(status)
+                } else {
+                    failure(status, refusal)
+                };
+                Ok(with(
+                    reply,
+                    header::WWW_AUTHENTICATE,
+                    "Bearer realm=\"pannier\"",
+                ))
+            }
+            (Err(refusal), _) => Ok(failure(StatusCode::FORBIDDEN, refusal)),
+            (Ok(()), None) if reads && path == "/" => Ok(dashboard(StatusCode::OK)),
+            (Ok(()), Some(name)) if reads => self.get(name, &head.uri).await,
+            (Ok(()), Some(name)) if head.method == Method::POST => self.post(name, body).await,
+            (Ok(()), _) => Err(api::Fault::unknown()),
+        };
+        outcome.unwrap_or_else(|fault| failure(fault.status, fault.sentence))
+    }
+
+    fn is_writable(&self) -> bool {
+        (self
+            .registry
+            .gather()
+            .iter()
+            .filter(|family| family.name() == "pannier_store_writable"))
+        .flat_map(|family| family.get_metric())
+        .any(|metric| metric.get_gauge().get_value() > 0.0)
+    }
+
+    /// What anyone who can reach the port may read: none of it holds a URL.
+    fn public(&self, path: &str) -> Option<Reply> {
+        Some(match path {
+            "/metrics" => match TextEncoder::new().encode_to_string(&self.registry.gather()) {
+                Ok(text) => reply(StatusCode::OK, prometheus::TEXT_FORMAT, text),
+                Err(error) => failure(StatusCode::INTERNAL_SERVER_ERROR, error),
+            },
+            "/healthz" => reply(StatusCode::OK, TEXT, "ok\n"),
+            "/readyz" if self.proxy.is_draining() => {
+                reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n")
+            }
+            // On a disk that cannot be written the index may never load, and the proxy serves all the same.
+            "/readyz" if !self.proxy.cache().is_ready() && self.is_writable() => {
+                reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "loading the index\n")
+            }
+            "/readyz" => reply(StatusCode::OK, TEXT, "ready\n"),
+            _ => return reply::asset(path),
+        })
+    }
+}

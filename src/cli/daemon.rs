@@ -6,27 +6,37 @@ use std::sync::Arc;
 use anyhow::Context;
 use prometheus::Registry;
 
+use super::banner;
+use super::signals::{Signal, Signals};
+use crate::admin::{Addresses, Admin, Serving, SetupPage};
 use crate::cache::Cache;
 use crate::clock::Clock;
-use crate::proxy::Proxy;
+use crate::proxy::{OwnPages, Proxy};
 use crate::settings::{Settings, Sources};
 use crate::store::Directory;
 use crate::upstream::{self, Upstream};
 
-/// A running proxy with its cache.
+/// A running proxy with its cache and its admin port.
 pub struct Daemon {
     pub address: SocketAddr,
+    pub admin_address: SocketAddr,
     pub proxy: Arc<Proxy>,
     pub registry: Registry,
+    admin: Serving,
 }
 
 impl Daemon {
     pub async fn start(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
         let directory = Directory::open(&settings.cache.data_dir)?;
-        let listen = settings.proxy.listen;
-        let listener =
-            Proxy::bind(listen).with_context(|| format!("cannot listen on {listen} (--listen)"))?;
-        let address = listener.local_addr()?;
+        let bind = |address, flag| {
+            Proxy::bind(address).with_context(|| format!("cannot listen on {address} ({flag})"))
+        };
+        let listener = bind(settings.proxy.listen, "--listen")?;
+        let admin_listener = bind(settings.admin.listen, "--admin-listen")?;
+        let addresses = Addresses {
+            proxy: listener.local_addr()?,
+            admin: admin_listener.local_addr()?,
+        };
 
         let registry = Registry::new();
         let options = upstream::Options {
@@ -37,17 +47,20 @@ impl Daemon {
             no_parent: settings.upstream.no_parent.clone(),
             deadline: settings.link.deadline,
             extra_roots: settings.tls.extra_roots.clone(),
-            own_addresses: vec![address],
+            own_addresses: vec![addresses.proxy, addresses.admin],
         };
         let upstream = Upstream::new(options, &registry)?;
         let cache = Cache::open(settings, directory, upstream, clock.clone(), &registry)?;
         cache.catch_up_with_fleet().await;
-        let own_pages =
-            Box::new(|_: &crate::proxy::Visit<'_>| http::Response::new("pannier\n".into()));
-        let proxy = Proxy::new(settings, cache, own_pages, clock, &registry)?;
+        let setup = SetupPage::new(settings);
+        let own_pages: OwnPages = Box::new(move |visit| setup.answer(visit));
+        let proxy = Proxy::new(settings, cache, own_pages, clock.clone(), &registry)?;
+        let admin = Admin::new(settings, addresses, proxy.clone(), registry.clone(), clock)?;
         proxy.serve(listener);
         Ok(Self {
-            address,
+            address: addresses.proxy,
+            admin_address: addresses.admin,
+            admin: admin.serve(admin_listener),
             proxy,
             registry,
         })
@@ -62,6 +75,8 @@ impl Daemon {
     pub async fn stop(self) {
         self.proxy.drain().await;
         self.proxy.cache().close().await;
+        // Last, so that /readyz can tell of the drain.
+        drop(self.admin);
     }
 }
 
@@ -76,7 +91,7 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
     let outcome = runtime.block_on(async {
         let mut signals = Signals::new()?;
         let daemon = Daemon::start(&settings, Clock::system()).await?;
-        tracing::info!("listening on {}", daemon.address);
+        banner::show(&settings, daemon.address, daemon.admin_address);
         while signals.next().await == Signal::Reload {
             daemon.proxy.journal().reopen_log();
             match Settings::load(&sources) {
@@ -97,54 +112,4 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
     });
     runtime.shutdown_background();
     outcome
-}
-
-#[derive(PartialEq)]
-enum Signal {
-    Stop,
-    Reload,
-}
-
-#[cfg(unix)]
-struct Signals([tokio::signal::unix::Signal; 4]);
-
-#[cfg(unix)]
-impl Signals {
-    fn new() -> std::io::Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
-        // Caught, a limit on file size is an error like a full disk; otherwise it kills.
-        let too_large = SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw());
-        let kinds = [
-            SignalKind::terminate(),
-            SignalKind::interrupt(),
-            SignalKind::hangup(),
-            too_large,
-        ];
-        let [terminate, interrupt, hangup, too_large] = kinds.map(signal);
-        Ok(Self([terminate?, interrupt?, hangup?, too_large?]))
-    }
-
-    async fn next(&mut self) -> Signal {
-        let [terminate, interrupt, hangup, _] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => Signal::Stop,
-            _ = interrupt.recv() => Signal::Stop,
-            _ = hangup.recv() => Signal::Reload,
-        }
-    }
-}
-
-#[cfg(not(unix))]
-struct Signals;
-
-#[cfg(not(unix))]
-impl Signals {
-    fn new() -> std::io::Result<Self> {
-        Ok(Self)
-    }
-
-    async fn next(&mut self) -> Signal {
-        let _ = tokio::signal::ctrl_c().await;
-        Signal::Stop
-    }
 }

@@ -1,12 +1,21 @@
 //! Arguments, wiring and printing: one file a command.
 
+mod banner;
+mod ca;
+mod client;
 mod config;
 pub mod daemon;
+mod health;
 mod manual;
 mod origin;
 mod policies;
+mod select;
 mod serve;
+mod signals;
 mod sim;
+mod status;
+mod switch;
+mod warm;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -31,6 +40,26 @@ struct Cli {
 enum Command {
     /// Run the proxy (what `pannier` does with no command)
     Serve(serve::Args),
+    /// Show how the running proxy is doing and its dashboard's link, or explain one URL
+    Status(status::Args),
+    /// Forget stored responses, now
+    Purge(select::Args),
+    /// Keep responses, whatever the policy thinks
+    Pin(select::Args),
+    /// Let the policy evict pinned responses again
+    Unpin(select::Args),
+    /// Fetch URLs into the cache ahead of need
+    Warm(warm::Args),
+    /// Make no connection, and serve only what is stored
+    Offline(switch::Args),
+    /// Download nothing in the background
+    Metered(switch::Args),
+    /// Switch the running proxy's eviction policy, keeping every entry
+    Policy(switch::PolicyArgs),
+    /// Print the CA certificate as PEM, making the CA if there is none
+    Ca(client::Target),
+    /// Exit with 0 if the proxy is alive, for a container's health check
+    Health(health::Args),
     /// Check or print the settings, and where each came from
     Config(config::Args),
     /// Serve a directory, or stand before a backend, and give proxies cache hints
@@ -50,6 +79,16 @@ pub fn run() -> ExitCode {
     let cli = Cli::parse();
     let outcome = match cli.command.unwrap_or(Command::Serve(cli.serve)) {
         Command::Serve(args) => serve::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Purge(args) => select::purge(args),
+        Command::Pin(args) => select::pin(args),
+        Command::Unpin(args) => select::unpin(args),
+        Command::Warm(args) => warm::run(args),
+        Command::Offline(args) => switch::offline(args),
+        Command::Metered(args) => switch::metered(args),
+        Command::Policy(args) => switch::policy(args),
+        Command::Ca(target) => ca::run(target),
+        Command::Health(args) => health::run(args),
         Command::Config(args) => config::run(args),
         Command::Origin(args) => origin::run(args),
         Command::Sim(args) => sim::run(*args),
@@ -77,4 +116,9 @@ fn print(output: impl AsRef<[u8]>) -> anyhow::Result<()> {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+fn counted(count: u64, one: &str, many: &str) -> String {
+    let noun = if count == 1 { one } else { many };
+    format!("{} {noun}", crate::text::show_count(count))
 }

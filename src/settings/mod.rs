@@ -20,7 +20,7 @@ use tracing::level_filters::LevelFilter;
 pub use load::{Effective, Error};
 pub use rules::{Rule, Rules};
 pub use sources::Sources;
-pub use values::address;
+pub use values::{address, live_policy};
 
 use crate::consistency::{Lifetimes, Mode};
 use crate::message::Url;

@@ -192,7 +192,7 @@ kind!(Network: IpNet, network, |network| quoted(network));
 kind!(HostPattern: String, host_pattern, |pattern| quoted(pattern));
 kind!(Backend: Url, backend, |url| quoted(url));
 kind!(Location: PathBuf, location, |path| quoted(path.display()));
-kind!(LivePolicy: Spec, live_policy, |spec| quoted(spec));
+kind!(LivePolicy: Spec, |given| live_policy(&given.trimmed()?), |spec| quoted(spec));
 kind!(Password: String, |given| given.text(), |_| quoted(MASK));
 kind!(ParentUrl: String, parent_url, |url| masked(url));
 kind!(RedisUrl: String, redis_url, |url| masked(url));
@@ -303,8 +303,9 @@ fn location(given: Given<'_>) -> Result<PathBuf, String> {
     }
 }
 
-fn live_policy(given: Given<'_>) -> Result<Spec, String> {
-    let spec = Parsed::<Spec>::read(given)?;
+/// Reads the name of a policy that the daemon can run.
+pub fn live_policy(text: &str) -> Result<Spec, String> {
+    let spec = text.parse::<Spec>().map_err(|error| error.to_string())?;
     if spec.is_offline() {
         return Err(format!(
             "`{}` needs to know future requests, so only `pannier sim` can run it",

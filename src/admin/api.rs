@@ -1,0 +1,269 @@
+//! The JSON under `/api/`. The caller has been admitted.
+
+use std::fmt::Display;
+
+use http::{StatusCode, Uri};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::Admin;
+use super::reply::{Reply, json, parameter};
+use super::wire::{Sample, Selection, Switch, SwitchPolicy, Touched, Traffic, Warm, Warmed};
+use crate::cache::{Outcome, WarmError};
+use crate::hints;
+use crate::message::Url;
+use crate::policy::{self, Spec};
+use crate::proxy::Recent;
+use crate::semantics::NotStored;
+use crate::settings::{self, DEFAULT_PARTITION};
+
+const MAX_BODY_BYTES: usize = 256 << 10;
+const MAX_ENTRIES: usize = 1000;
+/// For each list in the status, which the dashboard polls.
+const MAX_ROWS: usize = 100;
+
+pub(super) struct Fault {
+    pub status: StatusCode,
+    pub sentence: String,
+}
+
+impl Fault {
+    fn new(status: StatusCode, sentence: impl Display) -> Self {
+        Self {
+            status,
+            sentence: sentence.to_string(),
+        }
+    }
+
+    fn bad(sentence: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, sentence)
+    }
+
+    fn unsaved(cause: impl Display) -> Self {
+        Self::new(StatusCode::INSUFFICIENT_STORAGE, cause)
+    }
+
+    pub fn unknown() -> Self {
+        Self::new(
+            StatusCode::NOT_FOUND,
+            "the admin port has nothing for this method and path",
+        )
+    }
+}
+
+fn ok(value: impl Serialize) -> Result<Reply, Fault> {
+    Ok(json(StatusCode::OK, &value))
+}
+
+impl Admin {
+    pub(super) async fn get(&self, name: &str, uri: &Uri) -> Result<Reply, Fault> {
+        let cache = self.proxy.cache();
+        let url = |name| {
+            let text = parameter(uri, name).unwrap_or_default();
+            (text.parse::<Url>())
+                .map_err(|error| Fault::bad(format!("?{name}= takes a URL: {error}")))
+        };
+        match name {
+            "status" => ok(self.status()),
+            "history" => ok(self.history.lock().samples()),
+            "requests" => ok(self.requests()),
+            "misses" => ok(cache.offline_misses()),
+            "offline" => ok(Switch {
+                on: cache.is_offline(),
+            }),
+            "metered" => ok(Switch {
+                on: cache.is_metered(),
+            }),
+            "explain" => ok(cache.explain(&url("url")?).await),
+            "entries" => {
+                let limit = parameter(uri, "limit").map_or(Ok(MAX_ROWS), |limit| limit.parse());
+                let limit = limit.map_err(|_| Fault::bad("?limit= takes a whole number"))?;
+                let search = parameter(uri, "search").unwrap_or_default();
+                ok(cache.entries(&search, limit.min(MAX_ENTRIES)).await)
+            }
+            "policies" => ok((policy::table().iter().filter(|row| !row.offline))
+                .map(|row| json!({"name": row.name, "summary": row.summary}))
+                .collect::<Value>()),
+            "popular" => self.popular(&url("backend")?).await,
+            _ => Err(Fault::unknown()),
+        }
+    }
+
+    pub(super) async fn post(&self, name: &str, body: Incoming) -> Result<Reply, Fault> {
+        let cache = self.proxy.cache();
+        match name {
+            "purge" | "pin" | "unpin" => {
+                let Selection { select } = read(body).await?;
+                let entries = match name {
+                    "purge" => cache.purge(select).await,
+                    _ => cache.pin(select, name == "pin").await,
+                };
+                ok(Touched {
+                    entries: entries.map_err(Fault::unsaved)?,
+                })
+            }
+            "offline" | "metered" => {
+                let Switch { on } = read(body).await?;
+                let saved = match name {
+                    "offline" => cache.set_offline(on).await,
+                    _ => cache.set_metered(on).await,
+                };
+                let lost = |error| format!("it is switched, but a restart will undo that: {error}");
+                saved.map_err(lost).map_err(Fault::unsaved)?;
+                ok(Switch { on })
+            }
+            "warm" => ok(self.warm(read(body).await?).await),
+            "policy" => ok(self.switch_policy(read(body).await?)?),
+            _ => Err(Fault::unknown()),
+        }
+    }
+
+    pub(super) fn traffic(&self) -> Traffic {
+        let all = self.proxy.journal().totals();
+        let mut totals = Sample {
+            at: self.clock.now().steady.saturating_sub(self.started),
+            ..Sample::default()
+        };
+        for one in all {
+            totals.bytes_served += one.bytes;
+            if one.result.saves_bytes() {
+                totals.hits += one.requests;
+                totals.bytes_saved += one.bytes;
+            }
+            if one.result.saves_bytes() || one.result == Outcome::Miss {
+                totals.lookups += one.requests;
+            }
+        }
+        let by_result = all
+            .map(|one| (one.result.name().to_owned(), one.requests))
+            .into();
+        Traffic { by_result, totals }
+    }
+
+    fn status(&self) -> Value {
+        fn first<T>(rows: &[T]) -> &[T] {
+            &rows[..rows.len().min(MAX_ROWS)]
+        }
+        let cache = self.proxy.cache();
+        let misses = cache.offline_misses();
+        let mut links = cache.upstream().links();
+        links.sort_by_cached_key(|it| {
+            (
+                it.link == crate::upstream::Link::Reachable,
+                it.origin.clone(),
+            )
+        });
+        let setup = (!self.is_sidecar).then(|| super::reachable(self.proxy_address));
+        json!({
+            "version": env!("CARGO_PKG_VERSION"),
+            "proxy": self.proxy_address,
+            "setup_url": setup.map(|address| format!("http://{address}/")),
+            "intercept": self.intercept,
+            "ready": cache.is_ready(),
+            "offline": cache.is_offline(),
+            "metered": cache.is_metered(),
+            "traffic": self.traffic(),
+            "partitions": cache.partitions(),
+            "links": first(&links),
+            "link_count": links.len(),
+            "tunnelled": [],
+            "offline_misses": first(&misses),
+            "offline_miss_count": misses.len(),
+        })
+    }
+
+    /// The latest requests, each with its reason as a sentence too where there is one.
+    fn requests(&self) -> Value {
+        let explained = |recent: Recent| {
+            let known = NotStored::ALL
+                .iter()
+                .find(|it| Some(it.token()) == recent.reason);
+            let mut row = json!(recent);
+            row["why_not"] = json!(known.map(|it| it.sentence()));
+            row
+        };
+        self.proxy
+            .journal()
+            .recent()
+            .into_iter()
+            .map(explained)
+            .collect()
+    }
+
+    async fn warm(&self, Warm { url, max_bytes }: Warm) -> Warmed {
+        match self
+            .proxy
+            .cache()
+            .warm(url, max_bytes.unwrap_or(u64::MAX))
+            .await
+        {
+            Ok(it) if it.downloaded => Warmed::Downloaded { bytes: it.bytes },
+            Ok(it) => Warmed::AlreadyStored { bytes: it.bytes },
+            Err(WarmError::OverBudget) if max_bytes.is_some() => Warmed::OverBudget,
+            Err(WarmError::OverBudget) => Warmed::Failed {
+                reason: "it is larger than the cache".into(),
+            },
+            Err(error) => Warmed::Failed {
+                reason: error.to_string(),
+            },
+        }
+    }
+
+    async fn popular(&self, backend: &Url) -> Result<Reply, Fault> {
+        let listed = self
+            .proxy
+            .cache()
+            .popular(backend, hints::MAX_POPULAR_ITEMS)
+            .await;
+        ok(listed.map_err(|error| {
+            let cure = match error {
+                WarmError::Upstream(_) => "",
+                _ => "; it needs `pannier origin --list-popular`",
+            };
+            let origin = backend.origin();
+            let sentence = format!("{origin} did not list its most-read files: {error}{cure}");
+            Fault::new(StatusCode::BAD_GATEWAY, sentence)
+        })?)
+    }
+
+    fn switch_policy(&self, wanted: SwitchPolicy) -> Result<SwitchPolicy, Fault> {
+        let cache = self.proxy.cache();
+        let spec: Spec = settings::live_policy(&wanted.policy).map_err(Fault::bad)?;
+        let partition = wanted
+            .partition
+            .unwrap_or_else(|| DEFAULT_PARTITION.to_owned());
+        if !cache.switch_policy(&partition, &spec) {
+            let names: Vec<_> = cache.partitions().into_iter().map(|it| it.name).collect();
+            let names = names.join(", ");
+            return Err(Fault::bad(format!(
+                "there is no partition `{partition}`, only {names}"
+            )));
+        }
+        tracing::info!("partition {partition} now runs {spec}");
+        Ok(SwitchPolicy {
+            policy: spec.to_string(),
+            partition: Some(partition),
+        })
+    }
+}
+
+async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Fault> {
+    let bytes = Limited::new(body, MAX_BODY_BYTES)
+        .collect()
+        .await
+        .map_err(|_| {
+            let sentence = format!(
+                "the body broke off, or is over the limit of {} KiB",
+                MAX_BODY_BYTES >> 10
+            );
+            Fault::new(StatusCode::PAYLOAD_TOO_LARGE, sentence)
+        })?;
+    serde_json::from_slice(&bytes.to_bytes()).map_err(|error| {
+        Fault::bad(format!(
+            "the body is not the JSON that this path takes: {error}"
+        ))
+    })
+}

@@ -1,0 +1,90 @@
+//! The two files through which commands find a daemon: its token and its admin address.
+
+use std::fs;
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+
+use ring::rand::{SecureRandom, SystemRandom};
+use subtle::ConstantTimeEq;
+
+use crate::platform;
+
+const TOKEN_FILE: &str = "admin.token";
+const ADDRESS_FILE: &str = "admin.address";
+const TOKEN_BYTES: usize = 16;
+
+/// Whoever can read the data directory can read the token, and so administer the daemon.
+pub struct Token(String);
+
+impl Token {
+    pub fn read(data_dir: &Path) -> io::Result<Self> {
+        let path = data_dir.join(TOKEN_FILE);
+        let text = fs::read_to_string(&path).map_err(|error| {
+            io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+        })?;
+        let text = text.trim();
+        if text.len() < 2 * TOKEN_BYTES || !text.bytes().all(|b| b.is_ascii_alphanumeric()) {
+            let problem = format!("{} is damaged; a restart replaces it", path.display());
+            return Err(io::Error::new(io::ErrorKind::InvalidData, problem));
+        }
+        Ok(Self(text.to_owned()))
+    }
+
+    /// Keeps the token of an earlier run, so that a bookmarked dashboard still opens, and notes the
+    /// address. A disk that takes neither costs the commands their access, not the proxy its start.
+    pub(super) fn publish(data_dir: &Path, address: SocketAddr) -> io::Result<Self> {
+        let token = Self::read(data_dir).or_else(|_| Self::random())?;
+        let write = |file, line: &str| {
+            platform::write_atomically(&data_dir.join(file), format!("{line}\n").as_bytes())
+        };
+        let written =
+            write(TOKEN_FILE, &token.0).and_then(|()| write(ADDRESS_FILE, &address.to_string()));
+        if let Err(error) = written {
+            tracing::warn!(
+                "cannot save the admin token and address in the data directory: {error}"
+            );
+        }
+        Ok(token)
+    }
+
+    fn random() -> io::Result<Self> {
+        let mut bytes = [0; TOKEN_BYTES];
+        (SystemRandom::new().fill(&mut bytes))
+            .map_err(|_| io::Error::other("the system gives no random numbers"))?;
+        Ok(Self(format!("{:032x}", u128::from_le_bytes(bytes))))
+    }
+
+    pub(super) fn is(&self, offered: &str) -> bool {
+        self.0.as_bytes().ct_eq(offered.as_bytes()).into()
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+/// Where the last daemon on this directory listened.
+pub fn last_address(data_dir: &Path) -> Option<SocketAddr> {
+    let text = fs::read_to_string(data_dir.join(ADDRESS_FILE)).ok()?;
+    text.trim().parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_outlives_a_restart_unless_it_is_damaged() {
+        let dir = tempfile::tempdir().unwrap();
+        let start = || Token::publish(dir.path(), ([127, 0, 0, 1], 9).into()).unwrap();
+        let first = start();
+        assert!(start().is(first.as_str()));
+        assert_eq!(last_address(dir.path()).unwrap().port(), 9);
+
+        fs::write(dir.path().join(TOKEN_FILE), "").unwrap();
+        let second = start();
+        assert!(!second.is("") && !second.is(first.as_str()));
+        assert!(second.is(Token::read(dir.path()).unwrap().as_str()));
+    }
+}

@@ -1,0 +1,76 @@
+//! The JSON messages that both the admin API and the commands know.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::message::{Selector, Url};
+
+#[derive(Serialize, Deserialize)]
+pub struct Failure {
+    pub error: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Switch {
+    pub on: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SwitchPolicy {
+    pub policy: String,
+    /// `None` is the default partition.
+    pub partition: Option<String>,
+}
+
+/// What to purge, pin or unpin.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Selection {
+    pub select: Selector,
+}
+
+/// How many stored responses a selection touched.
+#[derive(Serialize, Deserialize)]
+pub struct Touched {
+    pub entries: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Warm {
+    pub url: Url,
+    pub max_bytes: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "result", rename_all = "snake_case")]
+pub enum Warmed {
+    Downloaded { bytes: u64 },
+    AlreadyStored { bytes: u64 },
+    OverBudget,
+    Failed { reason: String },
+}
+
+/// What the proxy has answered since it started.
+#[derive(Serialize, Deserialize)]
+pub struct Traffic {
+    pub by_result: BTreeMap<String, u64>,
+    #[serde(flatten)]
+    pub totals: Sample,
+}
+
+/// Running totals at one moment.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Sample {
+    /// Milliseconds since the daemon started.
+    pub at: u64,
+    /// Requests that the cache was asked about: not tunnels, bypasses or errors.
+    pub lookups: u64,
+    /// Those whose body came from the store: fresh, revalidated or stale.
+    pub hits: u64,
+    pub bytes_served: u64,
+    pub bytes_saved: u64,
+}

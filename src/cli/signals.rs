@@ -1,0 +1,51 @@
+//! The signals that stop the daemon or reload its rules, on each platform.
+
+#[derive(PartialEq)]
+pub enum Signal {
+    Stop,
+    Reload,
+}
+
+#[cfg(unix)]
+pub struct Signals([tokio::signal::unix::Signal; 4]);
+
+#[cfg(unix)]
+impl Signals {
+    pub fn new() -> std::io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        // Caught, a limit on file size is an error like a full disk; otherwise it kills.
+        let too_large = SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw());
+        let kinds = [
+            SignalKind::terminate(),
+            SignalKind::interrupt(),
+            SignalKind::hangup(),
+            too_large,
+        ];
+        let [terminate, interrupt, hangup, too_large] = kinds.map(signal);
+        Ok(Self([terminate?, interrupt?, hangup?, too_large?]))
+    }
+
+    pub async fn next(&mut self) -> Signal {
+        let [terminate, interrupt, hangup, _] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => Signal::Stop,
+            _ = interrupt.recv() => Signal::Stop,
+            _ = hangup.recv() => Signal::Reload,
+        }
+    }
+}
+
+#[cfg(not(unix))]
+pub struct Signals;
+
+#[cfg(not(unix))]
+impl Signals {
+    pub fn new() -> std::io::Result<Self> {
+        Ok(Self)
+    }
+
+    pub async fn next(&mut self) -> Signal {
+        let _ = tokio::signal::ctrl_c().await;
+        Signal::Stop
+    }
+}

@@ -1,0 +1,266 @@
+//! `pannier status`: how the daemon is doing, or what it knows of one URL.
+//!
+//! The types here are the parts of the API's answers that are printed.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::client::{Target, block_on, url};
+use super::{counted, print};
+use crate::admin::wire::Traffic;
+use crate::hints::Hint;
+use crate::message::Url;
+use crate::text::{printable, show_count, show_size};
+use crate::upstream::BackendLink;
+
+/// Rows of each list. The dashboard and `--json` have more.
+const LISTED: usize = 20;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Explain this URL: which rule matches, whether it is stored, and if not, why
+    url: Option<String>,
+    /// Print the API's answer as it is
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Deserialize)]
+struct Status {
+    version: String,
+    proxy: String,
+    ready: bool,
+    offline: bool,
+    metered: bool,
+    traffic: Traffic,
+    partitions: Vec<Partition>,
+    links: Vec<BackendLink>,
+    link_count: u64,
+    offline_miss_count: u64,
+    offline_misses: Vec<Miss>,
+}
+
+#[derive(Deserialize)]
+struct Partition {
+    name: String,
+    bytes: u64,
+    capacity: u64,
+    entries: u64,
+    pinned: u64,
+    following: Option<String>,
+    policies: Vec<Standing>,
+}
+
+#[derive(Deserialize)]
+struct Standing {
+    policy: String,
+    active: bool,
+    hits: u64,
+    requests: u64,
+    hit_bytes: u64,
+    bytes: u64,
+    evictions: u64,
+}
+
+#[derive(Deserialize)]
+struct Miss {
+    url: String,
+}
+
+#[derive(Deserialize)]
+struct Explanation {
+    rule: Option<String>,
+    key: String,
+    mode: String,
+    partition: String,
+    forced_lifetime_seconds: Option<u64>,
+    why_not: Option<String>,
+    variants: Vec<Variant>,
+}
+
+#[derive(Deserialize)]
+struct Variant {
+    status: u16,
+    length: u64,
+    held: u64,
+    ttl: i64,
+    pinned: bool,
+    vary: Option<String>,
+    hint: Option<Hint>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let client = args.target.locate()?;
+    let url = args.url.as_deref().map(url).transpose()?;
+    let answer: serde_json::Value = match &url {
+        Some(url) => block_on(client.get("explain", &[("url", url.as_str())]))?,
+        None => block_on(client.get("status", &[]))?,
+    };
+    let lines = match url {
+        _ if args.json => return print(format!("{answer:#}\n")),
+        Some(url) => explanation(&url, serde_json::from_value(answer)?),
+        None => summary(serde_json::from_value(answer)?, &client.dashboard_link()?),
+    };
+    // URLs and reasons come from traffic, and must not drive the terminal.
+    print((lines.iter().map(|line| format!("{}\n", printable(line)))).collect::<String>())
+}
+
+fn row(label: &str, value: impl AsRef<str>) -> String {
+    format!("{label:<13}{}", value.as_ref())
+}
+
+fn percent(part: u64, whole: u64) -> String {
+    match whole {
+        0 => "-".to_owned(),
+        _ => format!("{:.1}%", 100.0 * part as f64 / whole as f64),
+    }
+}
+
+/// A time in its two largest units.
+fn span(seconds: u64) -> String {
+    let whole = humantime::format_duration(Duration::from_secs(seconds)).to_string();
+    whole.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}
+
+fn summary(status: Status, dashboard: &str) -> Vec<String> {
+    let Traffic { by_result, totals } = &status.traffic;
+    let mut heading = format!(
+        "pannier {} on {}, up {}",
+        status.version,
+        status.proxy,
+        span(totals.at / 1000)
+    );
+    for (state, word) in [
+        (!status.ready, "loading its index"),
+        (status.offline, "offline"),
+        (status.metered, "metered"),
+    ] {
+        if state {
+            heading += &format!(", {word}");
+        }
+    }
+    let results: Vec<_> = (by_result.iter().filter(|(_, count)| **count > 0))
+        .map(|(result, count)| format!("{} {result}", show_count(*count)))
+        .collect();
+    let (saved, served) = (
+        show_size(totals.bytes_saved),
+        show_size(totals.bytes_served),
+    );
+    let mut lines = vec![
+        heading,
+        String::new(),
+        row("Dashboard", dashboard),
+        row(
+            "Requests",
+            if results.is_empty() {
+                "none yet".into()
+            } else {
+                results.join(", ")
+            },
+        ),
+        row("Hit ratio", percent(totals.hits, totals.lookups)),
+        row("Saved", format!("{saved} of {served} served")),
+    ];
+    lines.extend(status.partitions.into_iter().flat_map(league));
+
+    if !status.links.is_empty() {
+        lines.extend([String::new(), "Backends".to_owned()]);
+        lines.extend(status.links.iter().take(LISTED).map(|backend| {
+            let reason = backend
+                .reason
+                .as_ref()
+                .map_or(String::new(), |reason| format!("  ({reason})"));
+            format!("  {:<11}{}{reason}", backend.link.name(), backend.origin)
+        }));
+        lines.extend(more(status.link_count));
+    }
+    if status.offline_miss_count > 0 {
+        lines.extend([
+            String::new(),
+            "Missed while offline (`pannier warm --misses` fetches them)".to_owned(),
+        ]);
+        lines.extend(
+            (status.offline_misses.iter().take(LISTED)).map(|miss| format!("  {}", miss.url)),
+        );
+        lines.extend(more(status.offline_miss_count));
+    }
+    lines
+}
+
+fn more(total: u64) -> Option<String> {
+    (total > LISTED as u64).then(|| format!("  and {} more", show_count(total - LISTED as u64)))
+}
+
+fn league(mut partition: Partition) -> Vec<String> {
+    let columns = |[policy, hits, bytes, evictions, note]: [&str; 5]| {
+        let line = format!("  {policy:<16}{hits:>10}{bytes:>16}{evictions:>12}  {note}");
+        line.trim_end().to_owned()
+    };
+    let mut lines = vec![
+        String::new(),
+        format!(
+            "Partition {}: {} of {} in {}, {} pinned",
+            partition.name,
+            show_size(partition.bytes),
+            show_size(partition.capacity),
+            counted(partition.entries, "entry", "entries"),
+            show_count(partition.pinned),
+        ),
+        columns(["policy", "hit ratio", "byte hit ratio", "evictions", ""]),
+    ];
+    let active = (partition.following).map_or("active".into(), |leader| {
+        format!("active, following {leader}")
+    });
+    let per_million =
+        |it: &Standing| u128::from(it.hits) * 1_000_000 / u128::from(it.requests.max(1));
+    partition
+        .policies
+        .sort_by_key(|it| Reverse(per_million(it)));
+    lines.extend(partition.policies.iter().map(|it| {
+        columns([
+            &it.policy,
+            &percent(it.hits, it.requests),
+            &percent(it.hit_bytes, it.bytes),
+            &show_count(it.evictions),
+            if it.active { &active } else { "" },
+        ])
+    }));
+    lines
+}
+
+fn explanation(url: &Url, it: Explanation) -> Vec<String> {
+    let mut lines = vec![row("URL", url.as_str())];
+    lines.extend((it.key != url.as_str()).then(|| row("Cache key", &it.key)));
+    lines.push(row("Rule", it.rule.as_deref().unwrap_or("none matches")));
+    lines.push(row("Partition", &it.partition));
+    lines.push(row(
+        "Consistency",
+        match it.forced_lifetime_seconds {
+            Some(seconds) => format!("a forced lifetime of {}", span(seconds)),
+            None => it.mode,
+        },
+    ));
+    lines.extend(it.why_not.map(|why| row("Stored", format!("no: {why}"))));
+    for variant in it.variants {
+        let mut facts = vec![format!("yes: status {}", variant.status)];
+        facts.push(match variant.held < variant.length {
+            true => format!(
+                "{} of {}",
+                show_size(variant.held),
+                show_size(variant.length)
+            ),
+            false => show_size(variant.length),
+        });
+        let state = if variant.ttl > 0 { "fresh" } else { "stale" };
+        facts.push(format!("{state} for {}", span(variant.ttl.unsigned_abs())));
+        facts.extend(variant.pinned.then(|| "pinned".to_owned()));
+        facts.extend(variant.vary.map(|vary| format!("varies by {vary}")));
+        lines.push(row("Stored", facts.join(", ")));
+        lines.extend(variant.hint.map(|hint| row("Hint", hint.to_string())));
+    }
+    lines
+}

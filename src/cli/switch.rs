@@ -1,0 +1,69 @@
+//! `pannier offline`, `metered` and `policy`: what can be switched while the daemon runs.
+
+use super::client::{Target, block_on};
+use super::print;
+use crate::admin::wire::{Switch, SwitchPolicy};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Leave it out to see the state
+    state: Option<State>,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum State {
+    On,
+    Off,
+}
+
+#[derive(clap::Args)]
+pub struct PolicyArgs {
+    /// A name from `pannier policies`, with any parameters
+    #[arg(value_name = "NAME")]
+    policy: String,
+    /// The partition to switch [default: default]
+    #[arg(long, value_name = "NAME")]
+    partition: Option<String>,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub fn offline(args: Args) -> anyhow::Result<()> {
+    print(match flip("offline", args)? {
+        true => "Offline is on: pannier makes no connection, and serves what is stored.\n",
+        false => "Offline is off.\n",
+    })
+}
+
+pub fn metered(args: Args) -> anyhow::Result<()> {
+    print(match flip("metered", args)? {
+        true => "Metered is on: nothing is downloaded in the background.\n",
+        false => "Metered is off.\n",
+    })
+}
+
+fn flip(name: &str, args: Args) -> anyhow::Result<bool> {
+    let client = args.target.locate()?;
+    let now: Switch = match args.state.map(|state| state == State::On) {
+        Some(on) => block_on(client.post(name, &Switch { on }))?,
+        None => block_on(client.get(name, &[]))?,
+    };
+    Ok(now.on)
+}
+
+pub fn policy(
+    PolicyArgs {
+        policy,
+        partition,
+        target,
+    }: PolicyArgs,
+) -> anyhow::Result<()> {
+    let wanted = SwitchPolicy { policy, partition };
+    let now: SwitchPolicy = block_on(target.locate()?.post("policy", &wanted))?;
+    print(format!(
+        "Switched to {}, until the next start.\n",
+        now.policy
+    ))
+}
