@@ -8,12 +8,22 @@ use bytes::Bytes;
 use http::Version;
 use prometheus::Registry;
 
-use super::{Cache, Query};
-use crate::message::{Body, Selector};
+use super::query::Purpose;
+use super::{Cache, Detached, Query, Stored};
+use crate::clock::Now;
+use crate::message::{Body, FieldsMut, Selector};
+use crate::redis;
 use crate::settings::Settings;
 use crate::shared::{self, Notice, Object, Shared};
-use crate::store::{Checked, Directory, Entry, Found};
-use crate::{redis, upstream};
+use crate::store::{Checked, Directory, Entry, Found, Row};
+use crate::upstream::Answer;
+
+/// How long a start waits for the purges that it has missed.
+const CATCH_UP: Duration = Duration::from_millis(500);
+/// Holds the generation up to which entries may have missed a purge.
+const DISTRUST_FILE: &str = "distrusted";
+/// RFC 9211 §2: the tier is one more cache on the way.
+const TIER_STATUS: &[u8] = b"pannier-shared; hit";
 
 pub(super) struct Fleet {
     shared: Shared,
@@ -72,34 +82,63 @@ impl Cache {
     }
 
     /// Waits a little for the purges that the fleet made while this proxy was stopped.
-    pub async fn catch_up_with_fleet(&self) {
-        if let Some(fleet) = &self.fleet {
-            fleet.shared.caught_up(Duration::from_millis(500)).await;
+    pub async fn catch_up_with_fleet(self: &Arc<Self>) {
+        let Some(fleet) = &self.fleet else { return };
+        let earlier = self
+            .store
+            .directory()
+            .load(DISTRUST_FILE)
+            .map(|generation| {
+                let distrusting = self.clone().distrust(generation);
+                self.tasks
+                    .spawn(self.stop.clone().run_until_cancelled_owned(distrusting))
+            });
+        fleet.shared.caught_up(CATCH_UP).await;
+        if let Some(earlier) = earlier {
+            // With a large index it goes on in the background.
+            let _ = tokio::time::timeout(CATCH_UP, earlier).await;
         }
     }
 
     async fn apply_notices(self: Arc<Self>, notices: Vec<Notice>) {
         for notice in notices {
-            let applying = async {
-                match &notice {
-                    Notice::Purge(selector) => drop(self.purge_here(selector).await),
-                    Notice::Lost => self.distrust_all().await,
-                }
-            };
-            self.stop.run_until_cancelled(applying).await;
+            match notice {
+                // A disk that refuses is reported by the store.
+                Notice::Purge(selector) => drop(self.purge_here(&selector).await),
+                Notice::Lost => self.clone().distrust(u64::MAX).await,
+            }
         }
     }
 
-    async fn distrust_all(&self) {
+    /// Has every entry up to `generation` checked before it is used, also after a restart.
+    async fn distrust(self: Arc<Self>, generation: u64) {
+        if !self.is_ready() && !self.store.is_writable() {
+            return;
+        }
         self.ready().await;
-        for (id, stored) in self.store.all() {
-            let row = crate::store::Row {
+        let mut newest = 0;
+        for (id, stored) in self
+            .store
+            .all()
+            .filter(|(_, it)| it.generation <= generation)
+        {
+            let row = Row {
                 id,
                 generation: stored.generation,
-                ..Default::default()
+                ..Row::default()
             };
             self.store.set_checked(&row, Checked::Outdated);
+            newest = newest.max(stored.generation);
         }
+        let save = move || {
+            let directory = self.store.directory();
+            let saved = directory
+                .load(DISTRUST_FILE)
+                .filter(|&saved| saved > generation);
+            directory.save(DISTRUST_FILE, &saved.unwrap_or(newest))
+        };
+        // A disk that refuses is reported by the store.
+        let _ = tokio::task::spawn_blocking(save).await;
     }
 
     /// A fresh response that another proxy fetched or else, perhaps, leave to share this one's.
@@ -107,8 +146,11 @@ impl Cache {
         &self,
         fleet: &Fleet,
         query: &Query,
-    ) -> Result<upstream::Answer, Option<Share>> {
+    ) -> Result<Answer, Option<Share>> {
+        // A forced lifetime runs from when a response arrives, so each hand-over would renew it.
         if query.is_head()
+            || query.wants.no_store
+            || query.treatment.lifetime.is_some()
             || self
                 .verdicts
                 .last(query.id)
@@ -116,96 +158,151 @@ impl Cache {
         {
             return Err(None);
         }
-        let now = self.clock.now();
-        let accept = |record: Bytes| {
-            let mut entry = Entry::decode(record)?;
-            // Between proxies, time is the wall clock's.
-            entry.record.terms.born = entry
-                .record
-                .terms
-                .born
-                .checked_add(now.steady as i64 - now.wall as i64)?;
-            let is_for_it = entry.record.variant.is_public()
-                && self.may_see(query, &entry)
-                && entry.record.variant.matches(query.headers(), &self.keys);
-            let stored = self.appraise(
-                Found {
-                    entry: Arc::new(entry),
-                    checked: None,
-                },
-                &query.treatment,
-                now.steady,
-            );
-            let usable =
-                is_for_it && stored.standing.is_fresh() && stored.standing.satisfies(&query.wants);
-            let (entry, age) = (&stored.entry, stored.standing.age.div_ceil(1000));
-            let body = entry.bytes.clone().filter(|_| usable)?;
-            Some(upstream::Answer {
-                status: entry.status(),
-                version: Version::HTTP_11,
-                fields: entry
-                    .fields
-                    .without(&[])
-                    .add("Age", age.to_string())
-                    .freeze(),
-                body: Body::Whole(body),
-                upgrade: None,
-                local_only: entry.record.local_only,
-            })
+        let held = self.held_for(query).await;
+        let accept = |record| {
+            let stored = self.shared_copy(query, record)?;
+            let is_news = |held| is_news(&stored.entry, held, query.purpose);
+            held.as_ref().is_none_or(is_news).then_some(stored)
         };
         match fleet.shared.lookup(query.key(), accept).await {
-            shared::Lookup::Found(answer) => Ok(answer),
+            shared::Lookup::Found(stored) => {
+                if query.purpose == Purpose::Client
+                    && query
+                        .range()
+                        .is_none_or(|range| range.starts_with(b"bytes=0-"))
+                    && self.reports.lock().count(&stored.entry)
+                {
+                    self.saving.changed();
+                }
+                Ok(as_answer(&stored))
+            }
             shared::Lookup::Missing(ticket) => Err(Some(Box::new(ticket))),
             shared::Lookup::Unavailable => Err(None),
         }
     }
 
+    /// The copy here that the fetch for `query` is to confirm or replace.
+    async fn held_for(&self, query: &Query) -> Option<Found> {
+        for id in self.store.ids_of(query.id) {
+            let is_for_it =
+                |it: &Found| it.entry.record.variant.matches(query.headers(), &self.keys);
+            if let Some(found) = self.store.peek(id).await.filter(is_for_it) {
+                return Some(found);
+            }
+        }
+        None
+    }
+
+    /// A record from the tier, if it would be a hit for `query` had it been stored here.
+    fn shared_copy(&self, query: &Query, record: Bytes) -> Option<Stored> {
+        let now = self.clock.now();
+        let mut entry =
+            Entry::decode(record).filter(|it| it.bytes.is_some() && is_shareable(it))?;
+        entry.record.terms.born = entry.record.terms.born.checked_add(lead(now))?;
+        let is_for_it = self.may_see(query, &entry)
+            && entry.record.variant.matches(query.headers(), &self.keys)
+            && !query.needs_backend(&entry.fields);
+        let found = Found {
+            entry: Arc::new(entry),
+            checked: None,
+        };
+        let stored = self.appraise(found, &query.treatment, now.steady);
+        (is_for_it && stored.standing.is_fresh() && stored.standing.satisfies(&query.wants))
+            .then_some(stored)
+    }
+
     /// Offers the fleet a whole response that was just fetched or revalidated.
     pub(super) fn share(self: &Arc<Self>, share: Share, entry: &Arc<Entry>) {
+        let length = entry.record.length;
         let fits = self
             .fleet
             .as_ref()
-            .is_some_and(|fleet| entry.record.length <= fleet.max_object);
-        if !fits || !entry.record.variant.is_public() || entry.held() < entry.record.length {
+            .is_some_and(|fleet| length <= fleet.max_object);
+        if !fits || !is_shareable(entry) || entry.held() < length {
             return;
         }
         let (cache, entry) = (self.clone(), entry.clone());
-        super::Detached::new(async move {
-            let Ok(body) = cache.store.read_body(&entry).await else {
-                return;
-            };
-            let (now, treatment) = (
-                cache.clock.now(),
-                cache.treatment(cache.rules.load().find(&entry.record.url)),
-            );
-            let standing = cache
-                .appraise(
-                    Found {
-                        entry: entry.clone(),
-                        checked: None,
-                    },
-                    &treatment,
-                    now.steady,
-                )
-                .standing;
-            if !standing.is_fresh() {
-                return;
+        let sharing = async move {
+            if let Some(object) = cache.object(entry).await {
+                share.store(object);
             }
-            let mut copy = Entry {
-                runs: Vec::new(),
-                bytes: Some(body),
-                ..(*entry).clone()
-            };
-            copy.record.terms.born -= now.steady as i64 - now.wall as i64;
-            let mut record = Vec::new();
-            copy.encode(&mut record);
-            share.store(Object {
-                variant: entry.record.variant.digest() as u64,
-                record: record.into(),
-                groups: copy.record.groups,
-                keep: Duration::from_millis(standing.lifetime - standing.age),
-            });
+        };
+        Detached::new(sharing).start();
+    }
+
+    /// `None` if it is not fresh, and so of no use to another proxy.
+    async fn object(&self, entry: Arc<Entry>) -> Option<Object> {
+        let now = self.clock.now();
+        let treatment = self.treatment(self.rules.load().find(&entry.record.url));
+        let found = Found {
+            entry,
+            checked: None,
+        };
+        let Stored {
+            entry, standing, ..
+        } = self.appraise(found, &treatment, now.steady);
+        standing.is_fresh().then_some(())?;
+        let mut copy = Entry {
+            row: Row::default(),
+            runs: Vec::new(),
+            bytes: Some(self.store.read_body(&entry).await.ok()?),
+            ..(*entry).clone()
+        };
+        copy.record.terms.born -= lead(now);
+        let mut record = Vec::new();
+        copy.encode(&mut record);
+        Some(Object {
+            variant: copy.record.variant.digest() as u64,
+            record: record.into(),
+            groups: copy.record.groups,
+            keep: Duration::from_millis(standing.lifetime - standing.age),
         })
-        .start();
+    }
+}
+
+/// How far this proxy's steady time is ahead of the wall clock, which is the fleet's.
+fn lead(now: Now) -> i64 {
+    now.steady as i64 - now.wall as i64
+}
+
+/// Nothing in it, and nothing that chose it, is one user's.
+fn is_shareable(entry: &Entry) -> bool {
+    entry.record.variant.is_public()
+        && !entry.record.terms.forced
+        && !entry.fields.has("set-cookie")
+        && !entry.fields.has("set-cookie2")
+}
+
+/// Whether the tier's `copy` can stand in for asking the backend about the one that is `held`.
+fn is_news(copy: &Entry, held: &Found, purpose: Purpose) -> bool {
+    let version = |entry: &Entry| entry.record.hint.and_then(|hint| hint.version);
+    let versions = version(copy).zip(version(&held.entry));
+    // A check is there to find a change, and a copy that is only younger may be from before it.
+    if purpose == Purpose::Check || matches!(held.checked, Some(Checked::Outdated)) {
+        return versions.is_some_and(|(copy, held)| copy > held);
+    }
+    versions.is_none_or(|(copy, held)| copy >= held)
+        && copy.record.terms.born >= held.entry.record.terms.born
+}
+
+fn as_answer(stored: &Stored) -> Answer {
+    let (entry, age) = (&stored.entry, stored.standing.age.div_ceil(1000));
+    let mut fields = FieldsMut::default();
+    for (name, value) in entry
+        .fields
+        .iter()
+        .filter(|(_, value)| *value != TIER_STATUS)
+    {
+        fields.add(name, value);
+    }
+    fields.add("Age", age.to_string());
+    fields.add("Cache-Status", TIER_STATUS);
+    Answer {
+        status: entry.status(),
+        version: Version::HTTP_11,
+        fields: fields.freeze(),
+        body: Body::Whole(entry.bytes.clone().unwrap_or_default()),
+        upgrade: None,
+        local_only: entry.record.local_only,
     }
 }

@@ -1,6 +1,6 @@
 //! The task that sends this proxy's purges to the log and applies everyone else's.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::log::{BATCH, Entry, Place};
 use super::{Notice, Shared, Standing};
 use crate::message::Selector;
+use crate::platform;
 use crate::redis::Error;
 
 /// How often the log is read. Polling bounds what a fleet asks of Redis, however many purges it
@@ -88,21 +89,20 @@ impl Shared {
             troubled: false,
             unsaved: false,
         };
-        while !stop.is_cancelled() {
-            follower.round().await;
-            sleep(if self.0.redis.is_away() {
-                POLL / 4
-            } else {
-                GATHER
-            })
-            .await;
-            tokio::select! {
-                () = sleep(POLL) => {}
-                () = self.0.wake.notified() => {}
-                () = stop.cancelled() => {}
-            }
+        while stop.run_until_cancelled(follower.round()).await.is_some() {
+            follower.save().await;
+            let pause = async {
+                sleep(if self.0.redis.is_away() {
+                    POLL / 4
+                } else {
+                    GATHER
+                })
+                .await;
+                timeout(POLL, self.0.wake.notified()).await
+            };
+            stop.run_until_cancelled(pause).await;
         }
-        follower.round().await;
+        follower.save().await;
     }
 }
 
@@ -129,7 +129,6 @@ impl<A: FnMut(Vec<Notice>) -> F, F: Future<Output = ()>> Follower<'_, A> {
             }
         }
         self.shared.stop_waiting();
-        self.save().await;
     }
 
     async fn exchange(&mut self) -> Result<(), Error> {
@@ -273,12 +272,5 @@ fn load(path: &Path) -> Saved {
 }
 
 fn store(path: &Path, state: &Saved) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = std::fs::File::create(&draft)?;
-    file.write_all(&serde_json::to_vec(state)?)?;
-    // A place that is lost with the power is only read again; a purge would be gone.
-    if !state.unsent.is_empty() {
-        file.sync_all()?;
-    }
-    std::fs::rename(draft, path)
+    platform::write_atomically(path, &serde_json::to_vec(state)?)
 }

@@ -94,7 +94,6 @@ impl Shared {
     ) -> Option<Lookup<T>> {
         let issued = Instant::now();
         let redis = &self.0.redis;
-        self.caught_up(redis.deadline()).await;
         let place = match &*self.0.view.borrow() {
             Standing::Read(view) => view.place(),
             Standing::Starting | Standing::Unread => return None,

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::ledger::{Change, Ledger};
+use crate::platform;
 
 const FILE: &str = "origin-counters";
 const LOCK: &str = "origin-lock";
@@ -44,16 +45,10 @@ impl Journal {
     /// Takes the directory for this process.
     pub fn open(dir: &Path) -> Result<Self, OpenError> {
         let failed = |error| OpenError::Io(dir.to_owned(), error);
-        let mut builder = fs::DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-        builder.recursive(true).create(dir).map_err(failed)?;
-        let lock = File::options()
-            .create(true)
-            .append(true)
-            .read(true)
-            .open(dir.join(LOCK));
-        let lock = lock.map_err(failed)?;
+        platform::create_private_dir(dir).map_err(failed)?;
+        let lock = platform::private_file()
+            .open(dir.join(LOCK))
+            .map_err(failed)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::Held(dir.to_owned()),
             TryLockError::Error(error) => failed(error),
@@ -144,7 +139,7 @@ impl Journal {
     fn replace(&mut self, snapshot: &[Change]) -> io::Result<()> {
         let path = self.dir.join(FILE);
         let draft = path.with_extension("new");
-        let mut out = BufWriter::new(File::create(&draft)?);
+        let mut out = BufWriter::new(platform::private_file().truncate(true).open(&draft)?);
         writeln!(out, "{HEADING}{FORMAT}")?;
         for change in snapshot {
             out.write_all(&encode(change)?)?;

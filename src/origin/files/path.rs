@@ -70,10 +70,8 @@ impl Target {
 fn is_plain(name: &str) -> bool {
     let one_name = Path::new(name).components().next() == Some(Component::Normal(name.as_ref()));
     // On Windows a colon names another stream of a file.
-    one_name
-        && !name.contains('\0')
-        && !(cfg!(windows) && name.contains(':'))
-        && !name.starts_with(DRAFT_PREFIX)
+    let forbidden = |c| c == '\0' || (cfg!(windows) && c == ':');
+    one_name && !name.contains(forbidden) && !name.starts_with(DRAFT_PREFIX)
 }
 
 pub struct Root {
