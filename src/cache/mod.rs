@@ -179,6 +179,11 @@ impl Cache {
         self.metered.load(Relaxed)
     }
 
+    /// False while the disk is full or read-only.
+    pub fn is_writable(&self) -> bool {
+        self.store.is_writable()
+    }
+
     fn steady_seconds(&self) -> u64 {
         self.clock.now().steady / 1000
     }

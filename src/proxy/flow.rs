@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Method, Request, StatusCode};
+use http::{Method, Request, StatusCode, header};
 use http_body::Body as _;
 use hyper::body::Incoming;
 
@@ -34,7 +34,13 @@ impl Proxy {
             Ok(Target::Own(url)) => {
                 return Answered::of_head(self.own_page(peer, &url, &head), &head);
             }
-            Err(problem) => return Answered::of_head(problem.into(), &head),
+            Err(problem) => {
+                // A client that is asked for the password sends it on the same connection.
+                if problem.asks_for_password() && !head.headers.contains_key(header::EXPECT) {
+                    Box::pin(self.discard(body)).await;
+                }
+                return Answered::of_head(problem.into(), &head);
+            }
         };
         let upgrade = upgrade::asked(&mut head);
         if let Err(problem) = target::make_end_to_end(&mut head) {

@@ -29,6 +29,10 @@ impl Problem {
         }
     }
 
+    pub fn asks_for_password(&self) -> bool {
+        self.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED
+    }
+
     pub fn bad_request(sentence: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "http_request_error", sentence)
     }

@@ -21,6 +21,7 @@ use super::problem::Problem;
 use super::respond::write_fields;
 use crate::cache::Reply;
 use crate::message::Body;
+use crate::platform::poll_send_without_copy;
 
 /// What a connection is made over.
 pub(super) trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
@@ -201,7 +202,12 @@ impl<T: Transport> AsyncWrite for Wire<T> {
             let mut all = SmallVec::<[IoSlice<'_>; 8]>::new();
             all.extend([IoSlice::new(&this.ahead), IoSlice::new(&first[taken..])]);
             all.extend_from_slice(rest);
-            let polled = Pin::new(&mut this.io).poll_write_vectored(cx, &all)?;
+            let uncopied = this
+                .io
+                .socket()
+                .and_then(|to| poll_send_without_copy(to, cx, &all));
+            let polled =
+                uncopied.unwrap_or_else(|| Pin::new(&mut this.io).poll_write_vectored(cx, &all))?;
             drop(all);
             state.blocked = polled.is_pending();
             let Poll::Ready(written) = polled else {

@@ -1,11 +1,14 @@
 //! The RAM tier: copies of the entries that are being read. It has no say in what stays stored.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
+use bytes::Bytes;
 use moka::sync::Cache;
 
 use super::entry::Entry;
+use crate::platform;
 
 /// What an entry costs beside its fields and body: its own struct, its URL and moka's bookkeeping.
 const OVERHEAD: usize = 768;
@@ -15,45 +18,94 @@ const MAX_BODY: u64 = 8 << 20;
 /// Keyed by generation, so a copy of a replaced entry is never found.
 type Copies = Cache<u64, Arc<Entry>, foldhash::fast::RandomState>;
 
-pub(super) struct Memory(ArcSwap<Copies>);
+pub(super) struct Memory {
+    copies: ArcSwap<Copies>,
+    /// Bytes of bodies that were read from files and are still held, by the tier or by a client.
+    loaded: Arc<AtomicU64>,
+}
+
+/// Leave to hold one such body in memory.
+pub(super) struct Allowance(Arc<AtomicU64>, u64);
+
+impl Drop for Allowance {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
+}
+
+struct Loaded {
+    body: Bytes,
+    _allowance: Allowance,
+}
+
+impl AsRef<[u8]> for Loaded {
+    fn as_ref(&self) -> &[u8] {
+        &self.body
+    }
+}
+
+impl Allowance {
+    pub fn hold(self, body: Vec<u8>) -> Bytes {
+        Bytes::from_owner(Loaded {
+            body: platform::sendable_without_copy(body),
+            _allowance: self,
+        })
+    }
+}
 
 impl Memory {
     pub fn new(capacity: u64) -> Self {
-        Self(ArcSwap::from_pointee(copies(capacity)))
+        Self {
+            copies: ArcSwap::from_pointee(copies(capacity)),
+            loaded: Arc::default(),
+        }
     }
 
     pub fn get(&self, generation: u64) -> Option<Arc<Entry>> {
-        self.0.load().get(&generation)
+        self.copies.load().get(&generation)
     }
 
     pub fn insert(&self, entry: Arc<Entry>) {
-        self.0.load().insert(entry.row.generation, entry);
+        let (copies, is_large) = (self.copies.load(), !entry.runs.is_empty());
+        copies.insert(entry.row.generation, entry);
+        // moka evicts in batches, and a batch of large bodies would be many times the tier.
+        if is_large {
+            copies.run_pending_tasks();
+        }
     }
 
     pub fn remove(&self, generation: u64) {
-        let copies = self.0.load();
+        let copies = self.copies.load();
         if copies.contains_key(&generation) {
             copies.invalidate(&generation);
         }
     }
 
     pub fn capacity(&self) -> u64 {
-        self.0.load().policy().max_capacity().unwrap_or(0)
+        self.copies.load().policy().max_capacity().unwrap_or(0)
     }
 
-    pub fn takes(&self, body_length: u64) -> bool {
-        body_length <= MAX_BODY.min(self.capacity() / 8)
+    pub fn takes(&self, length: u64) -> bool {
+        length <= MAX_BODY.min(self.capacity() / 8)
+    }
+
+    /// Slow clients keep a body alive after the tier has dropped it. Past this limit, they read
+    /// from the files instead.
+    pub fn allow(&self, length: u64) -> Option<Allowance> {
+        let capacity = self.capacity();
+        let loaded = self.loaded.fetch_add(length, Relaxed) + length;
+        Some(Allowance(self.loaded.clone(), length)).filter(|_| loaded <= capacity + capacity / 4)
     }
 
     /// moka cannot change its capacity, so the tier starts again empty.
     pub fn resize(&self, capacity: u64) {
         if capacity != self.capacity() {
-            self.0.store(Arc::new(copies(capacity)));
+            self.copies.store(Arc::new(copies(capacity)));
         }
     }
 
     pub fn used(&self) -> u64 {
-        let copies = self.0.load();
+        let copies = self.copies.load();
         copies.run_pending_tasks();
         copies.weighted_size()
     }

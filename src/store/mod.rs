@@ -195,9 +195,12 @@ impl Store {
             return Some(Arc::new(entry));
         }
         let length = entry.record.length;
-        if !entry.runs.is_empty() && self.shared.memory.takes(length) && entry.held() == length {
-            match self.read_body(&entry).await {
-                Ok(body) => entry.bytes = Some(body),
+        if !entry.runs.is_empty() && entry.held() == length && self.shared.memory.takes(length) {
+            let Some(allowance) = self.shared.memory.allow(length) else {
+                return Some(Arc::new(entry));
+            };
+            match self.read_runs(&entry).await {
+                Ok(body) => entry.bytes = Some(allowance.hold(body)),
                 Err(error) if runs::is_damage(&error) => return None,
                 Err(_) => return Some(Arc::new(entry)),
             }
@@ -209,9 +212,13 @@ impl Store {
 
     /// The body of an entry that holds all of it.
     pub async fn read_body(&self, entry: &Entry) -> io::Result<Bytes> {
-        if let Some(bytes) = &entry.bytes {
-            return Ok(bytes.clone());
+        match &entry.bytes {
+            Some(bytes) => Ok(bytes.clone()),
+            None => self.read_runs(entry).await.map(Bytes::from),
         }
+    }
+
+    async fn read_runs(&self, entry: &Entry) -> io::Result<Vec<u8>> {
         let mut body = Vec::with_capacity(entry.record.length as usize);
         for run in &entry.runs {
             let file = self.shared.bodies.open(run)?;
@@ -221,7 +228,7 @@ impl Store {
                 );
             }
         }
-        Ok(body.into())
+        Ok(body)
     }
 
     /// Stores an entry that [`Entry::measure`] has accepted, in place of any with its id.

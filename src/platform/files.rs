@@ -1,4 +1,4 @@
-//! What differs between Linux, macOS and Windows about files.
+//! Private, atomic and positioned file access.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
