@@ -26,6 +26,7 @@ use tokio_util::task::TaskTracker;
 
 pub use journal::{Journal, Recent, Totals};
 pub use target::OWN_HOST;
+pub use tunnel::Tunnelled;
 
 use crate::access::Gate;
 use crate::cache::Cache;

@@ -1,9 +1,8 @@
 //! The certificate authority that devices trust: made on first use, kept for good.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
+use std::{fs, io};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rcgen::{
@@ -15,6 +14,8 @@ use ring::rand::SystemRandom;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use time::{Duration, OffsetDateTime};
+
+use crate::platform::{create_private_dir, private_file, write_atomically};
 
 /// The key and the certificate share a file, so that no crash can leave one without the other.
 const FILE: &str = "ca-key.pem";
@@ -166,31 +167,14 @@ fn random_serial() -> Result<SerialNumber, rcgen::Error> {
 
 /// Puts `pem` in place whole, unless another process was first.
 fn write_once(data_dir: &Path, pem: &str) -> io::Result<()> {
-    let (mut directory, mut private) = (DirBuilder::new(), OpenOptions::new());
-    #[cfg(unix)]
-    {
-        use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-        directory.mode(0o700);
-        private.mode(0o600);
-    }
-    directory.recursive(true).create(data_dir)?;
-    let lock = private
-        .write(true)
-        .create(true)
-        .open(data_dir.join("ca.lock"))?;
+    create_private_dir(data_dir)?;
+    let lock = private_file().open(data_dir.join("ca.lock"))?;
     lock.lock()?;
-    let (path, draft) = (data_dir.join(FILE), data_dir.join("ca-key.new"));
+    let path = data_dir.join(FILE);
     if path.try_exists()? {
         return Ok(());
     }
-    let mut file = private.truncate(true).open(&draft)?;
-    file.write_all(pem.as_bytes())?;
-    file.sync_all()?;
-    fs::rename(draft, path)?;
-    if cfg!(unix) {
-        File::open(data_dir)?.sync_all()?;
-    }
-    Ok(())
+    write_atomically(&path, pem.as_bytes())
 }
 
 #[cfg(test)]

@@ -29,6 +29,7 @@ use prometheus::Registry;
 use tokio::sync::broadcast;
 use tokio::time::{Instant, timeout};
 
+pub use self::dial::authority;
 pub use self::error::{Error, SetupError};
 pub use self::link::{BackendLink, Link};
 pub use self::network::{Io, Network, Stream, System};
@@ -230,7 +231,7 @@ impl Upstream {
 
     /// Opens a connection for a tunnel. `host` is a name or an address without brackets.
     pub async fn connect(&self, host: &str, port: u16, reach: Reach) -> Result<Stream, Error> {
-        let authority = dial::authority(host, port);
+        let authority = authority(host, port);
         if self.is_offline() {
             return Err(Error::new(&authority, Kind::Offline));
         }

@@ -376,6 +376,14 @@ async fn a_remote_client_gets_neither_a_new_nor_a_pooled_connection_to_loopback(
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_emulators_host_address_is_dialled_as_loopback() {
+    let mut rig = Rig::new(|_| {});
+    let (_, _, head) = rig.script(get("http://10.0.2.2:81/"), OK).await;
+    assert!(head.contains("Host: 10.0.2.2:81\r\n"));
+    assert_eq!(rig.log(), ["dial 127.0.0.1:81"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_proxys_own_ports_are_never_dialled() {
     let own = "0.0.0.0:3128".parse().unwrap();
     let rig = Rig::new(|options| options.own_addresses = vec![own]);

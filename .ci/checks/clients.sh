@@ -1,0 +1,5 @@
+#!/usr/bin/env bash
+# Real clients through the proxy, over HTTP and intercepted HTTPS, with the backend up and stopped.
+set -euo pipefail
+
+python3 tests/clients/check.py "${PANNIER:?the path of the pannier binary}"
