@@ -169,7 +169,7 @@ impl Admin {
             "partitions": cache.partitions(),
             "links": first(&links),
             "link_count": links.len(),
-            "tunnelled": [],
+            "tunnelled": first(&self.proxy.tunnelled()),
             "offline_misses": first(&misses),
             "offline_miss_count": misses.len(),
         })
