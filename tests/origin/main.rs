@@ -2,8 +2,10 @@
 #![cfg(unix)]
 
 mod files;
+mod fleet;
 mod gateway;
 mod harness;
 mod protocol;
+mod proxy;
 mod redis_server;
 mod replicas;

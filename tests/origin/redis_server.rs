@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use rustix::process::Signal;
@@ -49,12 +50,18 @@ macro_rules! on_every_layout {
 }
 pub(crate) use on_every_layout;
 
+/// From below the range that the system hands out, so that nothing takes it before it is used.
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .port()
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    loop {
+        let offset = std::process::id()
+            .wrapping_mul(997)
+            .wrapping_add(TAKEN.fetch_add(1, SeqCst));
+        let port = 10_000 + (offset % 20_000) as u16;
+        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            return port;
+        }
+    }
 }
 
 pub struct Redis {
@@ -84,15 +91,15 @@ impl Redis {
         .unwrap();
         redis.launch();
         if layout == Layout::Cluster {
-            let (first, bus) = redis.ports[0];
+            let [first, bus] = <[u16; 2]>::from(redis.ports[0]).map(|port| port.to_string());
             for (&(port, _), slots) in
                 redis
                     .ports
                     .iter()
-                    .zip(["0 5460", "5461 10922", "10923 16383"])
+                    .zip([["0", "5460"], ["5461", "10922"], ["10923", "16383"]])
             {
-                redis.on(port, &format!("cluster addslotsrange {slots}"));
-                redis.on(port, &format!("cluster meet 127.0.0.1 {first} {bus}"));
+                redis.on(port, &["cluster", "addslotsrange", slots[0], slots[1]]);
+                redis.on(port, &["cluster", "meet", "127.0.0.1", &first, &bus]);
             }
         }
         redis.settle();
@@ -169,7 +176,7 @@ impl Redis {
         self.nodes.iter().for_each(|node| node.signal(signal));
     }
 
-    fn on(&self, port: u16, words: &str) -> String {
+    fn on(&self, port: u16, words: &[&str]) -> String {
         let mut command = Command::new("redis-cli");
         command.args(["-h", "127.0.0.1", "-p", &port.to_string()]);
         if self.layout != Layout::Single {
@@ -177,15 +184,27 @@ impl Redis {
                 .env("REDISCLI_AUTH", PASSWORD)
                 .args(["--tls", "--cacert", &self.certificate()]);
         }
-        let output = command.args(words.split(' ')).output().expect("redis-cli");
+        let output = command.args(words).output().expect("redis-cli");
         String::from_utf8_lossy(&output.stdout).trim().to_owned()
     }
 
     /// Each node's answer to a command.
     pub fn all(&self, words: &str) -> Vec<String> {
+        let words: Vec<_> = words.split(' ').collect();
         self.ports
             .iter()
-            .map(|&(port, _)| self.on(port, words))
+            .map(|&(port, _)| self.on(port, &words))
+            .collect()
+    }
+
+    /// Runs Lua on each node, and joins the answers.
+    pub fn script(&self, lua: &str) -> String {
+        let answers = self
+            .ports
+            .iter()
+            .map(|&(port, _)| self.on(port, &["eval", lua, "0"]));
+        answers
+            .inspect(|answer| assert!(!answer.starts_with("ERR"), "{answer}"))
             .collect()
     }
 }
