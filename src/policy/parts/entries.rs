@@ -2,9 +2,9 @@
 
 use std::hash::BuildHasher;
 
-use foldhash::fast::RandomState;
-use hashbrown::HashTable;
+use foldhash::quality::RandomState;
 
+use super::index::Index;
 use crate::policy::{Access, Id};
 
 /// An entry's place in the table, and in every structure beside it.
@@ -32,7 +32,7 @@ impl Entry {
 
 #[derive(Default)]
 pub struct Entries {
-    index: HashTable<Slot>,
+    index: Index,
     /// Seeded at random, since clients choose the keys. No result depends on the index's order.
     hasher: RandomState,
     slots: Vec<Entry>,
@@ -45,9 +45,11 @@ pub struct Entries {
 
 impl Entries {
     pub fn find(&self, id: Id) -> Option<Slot> {
-        self.index
-            .find(self.hasher.hash_one(id), |&slot| self[slot].id == id)
-            .copied()
+        self.index.find(self.hash(id), |slot| self[slot].id == id)
+    }
+
+    fn hash(&self, id: Id) -> u32 {
+        self.hasher.hash_one(id) as u32
     }
 
     /// Adds an id that is not in the table.
@@ -59,8 +61,7 @@ impl Entries {
             self.slots.push(entry);
             (self.slots.len() - 1) as Slot
         };
-        let hash = |&slot: &Slot| self.hasher.hash_one(self.slots[slot as usize].id);
-        self.index.insert_unique(hash(&slot), slot, hash);
+        self.index.insert(self.hash(entry.id), slot);
         self.used = self.used.saturating_add(entry.size);
         slot
     }
@@ -91,10 +92,7 @@ impl Entries {
 
     pub fn remove(&mut self, slot: Slot) -> Entry {
         let entry = self[slot];
-        let hash = self.hasher.hash_one(entry.id);
-        if let Ok(found) = self.index.find_entry(hash, |&other| other == slot) {
-            found.remove();
-        }
+        self.index.remove(self.hash(entry.id), slot);
         self.slots[slot as usize].count = 0;
         self.free.push(slot);
         self.used = self.used.saturating_sub(entry.size);

@@ -4,6 +4,7 @@ mod entries;
 mod ghosts;
 mod heap;
 mod history;
+mod index;
 mod ledger;
 mod lists;
 mod pool;
