@@ -406,3 +406,19 @@ fn one_slow_backend_cannot_take_all_the_connections() {
             .all(|mut client| client.response().text() == "body")
     );
 }
+
+#[test]
+#[ignore = "bug"]
+fn a_paused_waiter_loses_nothing_of_a_body_that_is_not_being_stored() {
+    const LENGTH: usize = 24_000_000;
+    let (gate, held) = Gate::pair();
+    let backend = Backend::start(move |_| held.pausing(&[FRESH], &bytes(1, LENGTH), 1));
+    let proxy = Proxy::start(&["cache.capacity=1000000"]);
+    let [mut paused, mut quick] = [(); 2].map(|()| {
+        let mut client = asking(&proxy, &backend.url("/"), &[]);
+        client.head();
+        client
+    });
+    gate.open();
+    assert!(quick.read(LENGTH) == paused.read(LENGTH));
+}

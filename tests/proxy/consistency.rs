@@ -344,3 +344,49 @@ fn a_clock_set_back_while_stopped_ends_all_freshness() {
         ["revalidated", "hit"]
     );
 }
+
+#[test]
+fn changed_entries_are_refetched_in_order_of_worth_and_distance() {
+    let (site, proxy) = (Site::start(), Proxy::start(&["cache.policy=lfu"]));
+    let paths: Vec<_> = (0..40).map(|n| format!("/{n}")).collect();
+    for path in paths.iter().chain([&paths[20]; 30]) {
+        proxy.get(&site.url(path), &[]);
+    }
+    paths.iter().for_each(|path| site.write(path, 1));
+    site.write("/30", 50);
+    assert_eq!(proxy.cache().partitions()[0].policies[0].hits, 30);
+    let gate = site.hold_gets();
+    proxy.advance(299);
+    eventually("the most valuable are among the first few", || {
+        ["/20", "/30"]
+            .iter()
+            .all(|path| site.gets()[paths.len()..].contains(&path.to_string()))
+    });
+    assert!(site.gets().len() < paths.len() + 10);
+    gate.open();
+    paths
+        .iter()
+        .for_each(|path| await_check(&proxy, &site.url(path)));
+}
+
+#[test]
+#[ignore = "bug"]
+fn the_veto_covers_an_entry_that_a_batch_has_kept_fresh() {
+    let proxy = Proxy::start(&[
+        "cache.capacity=130000",
+        "cache.policy=lru",
+        "cache.veto_fresh=true",
+    ]);
+    let (site, other) = (
+        Site::start(),
+        Backend::start(|_| Answer::ok(&[FRESH, "ETag: \"v\""], [0; 50_000])),
+    );
+    proxy.get(&site.url("/a"), &[]);
+    proxy.advance(299);
+    await_check(&proxy, &site.url("/a"));
+    for path in ["/1", "/2", "/3"] {
+        proxy.get(&other.url(path), &[]);
+        proxy.advance(61);
+    }
+    assert_eq!(fresh_copy(&proxy, &site.url("/a")), Some("0".into()));
+}

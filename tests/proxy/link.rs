@@ -286,3 +286,22 @@ fn the_metered_switch_survives_a_restart_and_stops_refreshes_in_the_background()
     proxy.advance(61);
     assert_eq!(proxy.get(&url, &[]).result(), "revalidated");
 }
+
+#[test]
+#[ignore = "bug"]
+fn offline_an_older_variant_will_do_if_the_newest_cannot_be_decoded() {
+    let backend = Backend::start(|request| match request.header("accept-encoding") {
+        Some(_) => Answer::ok(
+            &[FRESH, "Vary: Accept-Encoding", "Content-Encoding: br"],
+            "coded",
+        ),
+        None => Answer::ok(&[FRESH, "Vary: Accept-Encoding"], "plain"),
+    });
+    let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
+    proxy
+        .run(proxy.cache().warm(url.parse().unwrap(), 100))
+        .unwrap();
+    proxy.get(&url, &["Accept-Encoding: br"]);
+    set_offline(&proxy, true);
+    assert_eq!(proxy.get(&url, &["Accept-Encoding: gzip"]).text(), "plain");
+}

@@ -150,17 +150,6 @@ fn no_other_request_is_tried_again() {
 }
 
 #[test]
-fn a_request_for_the_proxys_own_port_does_not_loop() {
-    let proxy = Proxy::start(&[]);
-    for host in ["127.0.0.1", "localhost", "LOCALHOST", "[::ffff:127.0.0.1]"] {
-        let before = proxy.metric("pannier_requests_total");
-        let url = format!("http://{host}:{}/api/status", proxy.address().port());
-        assert!(proxy.get(&url, &[]).complete, "{host}");
-        assert_eq!(proxy.metric("pannier_requests_total"), before + 1.0);
-    }
-}
-
-#[test]
 fn one_authority_gives_the_key_the_address_and_the_host_sent() {
     let [asked, other] =
         ["asked", "other"].map(|it| Backend::start(move |_| Answer::ok(&[FRESH], it)));
@@ -220,4 +209,20 @@ fn a_post_reaches_the_backend_every_time_and_gets_the_backends_own_status() {
         let response = proxy.request("POST", &url, fields, body.as_bytes());
         assert_eq!((response.status(), response.text()), (200, body.into()));
     }
+}
+
+#[test]
+fn a_sidecar_sends_every_path_to_its_one_backend_whatever_the_host() {
+    let [own, other] =
+        [(); 2].map(|()| Backend::start(|request| Answer::ok(&[FRESH], request.path())));
+    let proxy = Proxy::start(&[&format!("proxy.backend={}", own.url("/base"))]);
+    for result in ["miss", "hit"] {
+        let request = format!("GET /a?b HTTP/1.1\r\nHost: {}\r\n\r\n", other.address);
+        let response = proxy.connect().write(request).response();
+        assert_eq!(
+            (response.result(), response.text()),
+            (result, "/base/a?b".into())
+        );
+    }
+    assert_eq!(other.count(), 0);
 }

@@ -193,3 +193,17 @@ fn secrets_stay_off_the_disk_and_out_of_the_log() {
     };
     assert!(holds("the-body") && holds("/missed") && !holds("hunter2"));
 }
+
+#[test]
+fn hundreds_of_credentials_on_one_url_are_never_confused() {
+    let (backend, proxy) = (personal(PRIVATE), Proxy::start(&ON));
+    let mut client = proxy.connect();
+    for user in (0..300).chain((0..300).rev()) {
+        let field = format!("Authorization: {user}");
+        let response = client
+            .send("GET", &backend.url("/"), &[&field], b"")
+            .response();
+        assert_eq!(response.text(), format!("to {user}//"));
+    }
+    assert!(backend.count() < 400);
+}

@@ -440,3 +440,20 @@ fn random_ranges_from_several_players_are_exact_under_eviction() {
     });
     assert!(proxy.metric("pannier_cache_bytes") <= 1_500_000.0);
 }
+
+#[test]
+fn pieces_are_joined_under_an_old_modification_date() {
+    let date = "Sun, 06 Nov 1994 08:49:37 GMT";
+    let backend = in_turn(move |turn, _| {
+        let (range, piece) = [("0-1", "ab"), ("2-3", "cd")][turn];
+        let fields = [
+            format!("Last-Modified: {date}"),
+            format!("Content-Range: bytes {range}/4"),
+        ];
+        Answer::new(206, &[FRESH, &fields[0], &fields[1]], piece)
+    });
+    let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
+    part(&proxy, &url, "0-1");
+    assert_eq!(proxy.get(&url, &[]).text(), "abcd");
+    assert_eq!(backend.requests()[1].header("if-range"), Some(date.into()));
+}

@@ -372,3 +372,28 @@ fn a_warmed_page_with_no_lifetime_is_there_offline() {
     proxy.run(proxy.cache().set_offline(true)).unwrap();
     assert_eq!(proxy.get(&backend.url("/"), &[]).text(), "page");
 }
+
+#[test]
+#[ignore = "bug"]
+fn a_pinned_page_with_no_lifetime_is_there_offline_after_a_visit_online() {
+    let backend = crate::messages::in_turn(|turn, _| Answer::ok(&[], turn.to_string()));
+    let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
+    warm(&proxy, &url, 100).unwrap();
+    proxy.run(proxy.cache().pin(Selector::All, true)).unwrap();
+    assert_eq!(proxy.get(&url, &[]).text(), "1");
+    proxy.run(proxy.cache().set_offline(true)).unwrap();
+    assert_eq!(proxy.get(&url, &[]).text(), "1");
+}
+
+#[test]
+fn an_entry_stays_in_its_partition_across_a_restart() {
+    let backend = obliging();
+    let mut proxy = Proxy::start(&["partitions.video.capacity=300000"]);
+    reload(&proxy, &video(300_000));
+    proxy.get(&backend.url("/a.mp4"), &[]);
+    proxy.restart();
+    assert_eq!(
+        ["default", "video"].map(|it| of_partition(&proxy, "entries", it)),
+        [0.0, 1.0]
+    );
+}

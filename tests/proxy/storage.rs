@@ -327,3 +327,15 @@ fn the_proxy_answers_while_its_index_loads_and_a_write_made_then_counts() {
     drop(client);
     runtime.block_on(daemon.stop());
 }
+
+#[test]
+#[ignore = "bug"]
+fn a_pin_outlasts_a_restart_between_a_write_and_the_next_read() {
+    let (backend, mut proxy) = (files(), Proxy::start(&THREE));
+    read(&proxy, &backend, &["/kept"]);
+    pin(&proxy, &backend.url("/kept"), true);
+    proxy.request("PUT", &backend.url("/kept"), &[], b".");
+    proxy.restart();
+    read(&proxy, &backend, &["/kept", "/1", "/2", "/3"]);
+    assert!(is_stored(&proxy, &backend.url("/kept")));
+}

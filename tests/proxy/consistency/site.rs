@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use pannier::hints::{REPORT_PATH, VALIDATE_PATH};
 use serde_json::{Value, json};
 
+use crate::concurrency::gate::Gate;
 use crate::harness::{Answer, Backend, Message};
 
 pub struct State {
@@ -17,6 +18,7 @@ pub struct State {
     /// `validate` says that it cannot tell.
     pub unsure: bool,
     pub fields: Vec<&'static str>,
+    gate: Option<Gate>,
 }
 
 pub struct Site {
@@ -70,9 +72,16 @@ impl Site {
             status: 200,
             unsure: false,
             fields: Vec::new(),
+            gate: None,
         }));
         let shared = state.clone();
-        let backend = Backend::start(move |request| shared.lock().unwrap().answer(request));
+        let backend = Backend::start(move |request| {
+            let gate = shared.lock().unwrap().gate.clone();
+            if let Some(gate) = gate.filter(|_| request.method() == "GET") {
+                gate.wait();
+            }
+            shared.lock().unwrap().answer(request)
+        });
         Self { backend, state }
     }
 
@@ -86,6 +95,11 @@ impl Site {
 
     pub fn write(&self, path: &str, version: u64) {
         self.state().writes.insert(path.into(), Some(version));
+    }
+
+    /// From now on GETs wait for this gate.
+    pub fn hold_gets(&self) -> Gate {
+        self.state().gate.insert(Gate::default()).clone()
     }
 
     /// The paths of the GETs so far.

@@ -225,3 +225,56 @@ fn date_is_kept_as_it_came_and_age_counts_on_from_the_backends() {
     proxy.advance(1);
     assert_eq!(proxy.get(&url, &[]).result(), "miss");
 }
+
+#[test]
+#[ignore = "bug"]
+fn a_304_that_changes_vary_still_freshens_the_response() {
+    let backend = in_turn(|turn, request| {
+        let vary = if turn == 0 {
+            "Vary: Accept, Origin"
+        } else {
+            "Vary: Origin"
+        };
+        Answer::file(request, "v", &[FRESH, vary], b".")
+    });
+    let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
+    let results = [0, 60, 0].map(|wait| {
+        proxy.advance(wait);
+        proxy.get(&url, &["Origin: a"]).result()
+    });
+    assert_eq!(results, ["miss", "revalidated", "hit"]);
+    assert_eq!(proxy.get(&url, &["Origin: b"]).result(), "miss");
+}
+
+#[test]
+fn unusual_field_values_are_stored_as_they_came() {
+    let long = format!("X-Long: {}", "a".repeat(30_000));
+    let fields = [FRESH, "X-Empty:", "X-Name: Plzeň \"a, b\"", &long].map(String::from);
+    let backend = Backend::start(move |_| Answer::ok(&fields.each_ref().map(String::as_str), "."));
+    let (mut proxy, url) = (Proxy::start(&[]), backend.url("/"));
+    proxy.get(&url, &[]);
+    proxy.restart();
+    let hit = proxy.get(&url, &[]);
+    assert_eq!(
+        (hit.result(), hit.header("x-long").unwrap().len()),
+        ("hit", 30_000)
+    );
+    assert_eq!(
+        ["x-empty", "x-name"].map(|name| hit.header(name).unwrap()),
+        ["", "Plzeň \"a, b\""]
+    );
+}
+
+/// RFC 9112 §5.2 leaves a proxy these two choices.
+#[test]
+fn a_folded_response_field_is_unfolded_or_refused() {
+    let response =
+        "HTTP/1.1 200 OK\r\nCache-Control: max-age=60,\r\n no-store\r\nContent-Length: 0\r\n\r\n";
+    let (backend, proxy) = (
+        Backend::start(move |_| super::raw(response)),
+        Proxy::start(&[]),
+    );
+    let response = proxy.get(&backend.url("/"), &[]);
+    assert!(!response.head.contains("\n "), "{}", response.head);
+    assert!(response.status() == 502 || response.cache_status().ends_with("no-store"));
+}

@@ -270,3 +270,18 @@ fn bytes_after_a_response_are_not_taken_for_the_next_one() {
     assert_eq!(proxy.get(&backend.url("/first"), &[]).text(), "1");
     assert_eq!(proxy.get(&backend.url("/second"), &[]).text(), "second");
 }
+
+#[test]
+fn a_request_without_a_body_is_sent_on_without_chunks() {
+    let (backend, proxy) = (sized(), Proxy::start(&[]));
+    proxy.request("POST", &backend.url("/0"), &["Content-Length: 0"], b"");
+    proxy.get(&backend.url("/0"), &[]);
+    let framing = backend
+        .requests()
+        .into_iter()
+        .map(|it| [it.header("content-length"), it.header("transfer-encoding")]);
+    assert_eq!(
+        framing.collect::<Vec<_>>(),
+        [[Some("0".into()), None], [None, None]]
+    );
+}

@@ -252,3 +252,16 @@ fn any_status_with_a_lifetime_is_replayed_as_it_was() {
         );
     }
 }
+
+#[test]
+#[ignore = "bug"]
+fn a_reload_that_finds_it_gone_ends_a_fresh_copy_that_has_no_validator() {
+    let backend = in_turn(|turn, _| match turn {
+        0 => Answer::ok(&[FRESH], "old"),
+        _ => Answer::new(404, &[], ""),
+    });
+    let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
+    proxy.get(&url, &[]);
+    assert_eq!(proxy.get(&url, &["Cache-Control: no-cache"]).status(), 404);
+    assert_eq!(proxy.get(&url, &[]).status(), 404);
+}
