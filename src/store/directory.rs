@@ -42,8 +42,17 @@ impl Directory {
             path: path.to_owned(),
             lock: Mutex::new(None),
         };
+        // Any other want of permission is a mistake in the set-up, and better told at once.
+        let is_write_protected = |error: &io::Error| {
+            error.kind() == io::ErrorKind::PermissionDenied
+                && fs::metadata(path).is_ok_and(|found| found.permissions().readonly())
+        };
         match directory.claim() {
-            Err(OpenError::Io { source, .. }) if is_passing(&source) => Ok(directory),
+            Err(OpenError::Io { source, .. })
+                if is_passing(&source) || is_write_protected(&source) =>
+            {
+                Ok(directory)
+            }
             claimed => claimed.map(|()| directory),
         }
     }
@@ -122,7 +131,7 @@ impl Directory {
 }
 
 /// A state of the disk that can end without anyone changing the settings.
-fn is_passing(error: &io::Error) -> bool {
+pub(super) fn is_passing(error: &io::Error) -> bool {
     use io::ErrorKind::{FileTooLarge, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
     matches!(
         error.kind(),

@@ -2,52 +2,101 @@
 //!
 //! Rows are small because sled writes a value many times over and is slow to give space back. The
 //! records hold everything that the rows do, so an index that fails is dropped and made again.
+//!
+//! A journal beside it holds the number of the last flush, and the slots freed since. The number
+//! shows up an index that has lost its tail, which sled takes for a crash and passes over in silence.
+//! The slots are those whose rows a kill has left behind.
 
-use std::fs;
-use std::io;
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::panic::{self, AssertUnwindSafe};
 use std::path::PathBuf;
 
+use super::directory::is_passing;
 use super::entry::Row;
 use super::slabs::Place;
+use crate::platform;
+
+/// The one key that is no slot's.
+const FLUSHES: &[u8] = b"flushes";
 
 pub(super) struct Index {
     path: PathBuf,
     /// `None` from a failure until the index is rebuilt.
-    db: Option<sled::Db>,
+    open: Option<Open>,
     unflushed: bool,
 }
 
+struct Open {
+    db: sled::Db,
+    journal: File,
+    flushes: u64,
+}
+
+impl Open {
+    fn flush(&mut self) -> io::Result<()> {
+        self.flushes += 1;
+        self.db.insert(FLUSHES, &self.flushes.to_le_bytes())?;
+        self.db.flush()?;
+        self.journal.set_len(0)?;
+        self.journal.write_all(&self.flushes.to_le_bytes())
+    }
+
+    /// The rows, less those that `journal` says are gone.
+    fn rows(&mut self, journal: &[u8]) -> io::Result<Vec<(Place, Row)>> {
+        let (flushes, freed) = journal.split_first_chunk().unwrap_or((&[0; 8], &[]));
+        if self.flushes < u64::from_le_bytes(*flushes) {
+            return Err(io::Error::other("its latest changes are missing"));
+        }
+        for key in freed.chunks_exact(4).collect::<BTreeSet<_>>() {
+            self.db.remove(key)?;
+        }
+        let mut rows = Vec::new();
+        for pair in self.db.iter() {
+            let (key, value) = pair?;
+            if key != FLUSHES {
+                let row = Place::from_key(&key).zip(postcard::from_bytes(&value).ok());
+                rows.push(row.ok_or_else(|| io::Error::other("a row cannot be read"))?);
+            }
+        }
+        self.flush()?;
+        Ok(rows)
+    }
+}
+
 impl Index {
-    /// Opens the index and reads its rows. A damaged one is set aside and an empty one begun.
+    /// Opens the index and reads its rows. A damaged one is set aside, until the next start, and an
+    /// empty one begun.
     pub fn open(path: PathBuf) -> (Self, Vec<(Place, Row)>) {
-        let mut index = Self {
-            path,
-            db: None,
-            unflushed: false,
-        };
+        let aside = path.with_extension("damaged");
+        let _ = fs::remove_dir_all(&aside);
         // sled aborts the process on some damage. A marker that outlives an attempt tells of that,
         // or of a kill at that moment, when rebuilding costs only time.
-        let marker = index.path.with_extension("opening");
+        let marker = path.with_extension("opening");
+        let mut index = Self {
+            path,
+            open: None,
+            unflushed: false,
+        };
         let read = if marker.exists() {
             Err(io::Error::other(
                 "the last attempt to open it did not finish",
             ))
         } else {
             let _ = fs::write(&marker, "");
-            index.guarded(|index| {
-                index.connect()?;
-                index.rows()
-            })
+            let journal = fs::read(index.journal_path()).unwrap_or_default();
+            index.guarded(|index| index.connect()?.rows(&journal))
         };
         let rows = read.unwrap_or_else(|error| {
-            let aside = index.path.with_extension("damaged");
-            tracing::warn!(
-                "the index is damaged ({error}); setting it aside as {} and rebuilding it",
-                aside.display()
-            );
-            let _ = fs::remove_dir_all(&aside);
-            let _ = fs::rename(&index.path, &aside);
+            // A disk that takes no writes is the writer's to report.
+            if !is_passing(&error) {
+                tracing::warn!(
+                    "the index is damaged ({error}); setting it aside as {} and rebuilding it",
+                    aside.display()
+                );
+                let _ = fs::rename(&index.path, &aside);
+            }
             let _ = index.reset();
             Vec::new()
         });
@@ -55,25 +104,27 @@ impl Index {
         (index, rows)
     }
 
-    fn connect(&mut self) -> io::Result<()> {
-        let config = sled::Config::new()
+    fn journal_path(&self) -> PathBuf {
+        self.path.with_extension("journal")
+    }
+
+    fn connect(&mut self) -> io::Result<&mut Open> {
+        let journal = platform::private_file()
+            .append(true)
+            .open(self.journal_path())?;
+        let db = sled::Config::new()
             .path(&self.path)
             .cache_capacity(256 << 10)
             .segment_size(128 << 10)
-            .flush_every_ms(None);
-        self.db = Some(config.open()?);
-        Ok(())
-    }
-
-    fn rows(&self) -> io::Result<Vec<(Place, Row)>> {
-        let pairs = self.db.iter().flat_map(|db| db.iter());
-        pairs
-            .map(|pair| {
-                let (key, value) = pair?;
-                let row = Place::from_key(&key).zip(postcard::from_bytes(&value).ok());
-                row.ok_or_else(|| io::Error::other("a row cannot be read"))
-            })
-            .collect()
+            .flush_every_ms(None)
+            .open()?;
+        let flushes = db.get(FLUSHES)?;
+        let flushes = flushes.and_then(|stored| stored.first_chunk().copied());
+        Ok(self.open.insert(Open {
+            db,
+            journal,
+            flushes: flushes.map_or(0, u64::from_le_bytes),
+        }))
     }
 
     /// Runs `work`, and closes the index if it fails or if sled panics.
@@ -81,56 +132,75 @@ impl Index {
         let done = panic::catch_unwind(AssertUnwindSafe(|| work(self)))
             .unwrap_or_else(|_| Err(io::Error::other("sled panicked")));
         if done.is_err() {
-            self.db = None;
+            self.open = None;
         }
         done
     }
 
     /// Applies a change. Rows that missed one would mislead the next start, so a failure deletes them.
-    fn change(&mut self, work: impl FnOnce(&sled::Db) -> sled::Result<()>) {
-        let done = self.guarded(|index| Ok(index.db.as_ref().map_or(Ok(()), work)?));
+    fn change(&mut self, work: impl FnOnce(&mut Open) -> io::Result<()>) {
+        let done = self.guarded(|index| index.open.as_mut().map_or(Ok(()), work));
         self.unflushed = true;
         if let Err(error) = done {
             tracing::debug!("the index failed and will be rebuilt: {error}");
-            let _ = fs::remove_dir_all(&self.path);
+            self.delete();
         }
+    }
+
+    fn delete(&mut self) {
+        self.open = None;
+        let _ = fs::remove_dir_all(&self.path);
+        let _ = fs::remove_file(self.journal_path());
     }
 
     pub fn insert(&mut self, place: Place, row: &Row) {
         let value = postcard::to_stdvec(row).unwrap_or_default();
-        self.change(|db| db.insert(place.key(), value).map(drop));
+        self.change(|open| Ok(open.db.insert(place.key(), value).map(drop)?));
     }
 
-    pub fn remove(&mut self, place: Place) {
-        self.change(|db| db.remove(place.key()).map(drop));
+    pub fn remove(&mut self, places: &[Place]) {
+        if places.is_empty() {
+            return;
+        }
+        let keys: Vec<_> = places.iter().map(|place| place.key()).collect();
+        self.change(|open| {
+            open.journal.write_all(keys.as_flattened())?;
+            Ok(keys
+                .iter()
+                .try_for_each(|key| open.db.remove(key).map(drop))?)
+        });
     }
 
     pub fn copy(&mut self, from: Place, to: Place) {
-        self.change(|db| {
-            db.get(from.key())?
-                .map_or(Ok(()), |row| db.insert(to.key(), row).map(drop))
+        self.change(|open| {
+            if let Some(row) = open.db.get(from.key())? {
+                open.db.insert(to.key(), row)?;
+            }
+            Ok(())
         });
     }
 
     pub fn flush(&mut self) {
         if self.unflushed {
-            self.change(|db| db.flush().map(drop));
+            self.change(Open::flush);
             self.unflushed = false;
         }
     }
 
-    /// It has failed, or takes far more space than `rows` rows need.
+    /// It has failed, has been deleted, or takes far more space than `rows` rows need.
     pub fn wants_rebuilding(&self, rows: usize) -> bool {
         let allowed = (6 << 20) + 256 * rows as u64;
-        self.db
+        self.open
             .as_ref()
-            .is_none_or(|db| db.size_on_disk().is_ok_and(|size| size > allowed))
+            .is_none_or(|open| match open.db.size_on_disk() {
+                Ok(size) => size > allowed,
+                Err(_) => !self.path.join("blobs").exists(),
+            })
     }
 
     /// Begins again with no rows.
     pub fn reset(&mut self) -> io::Result<()> {
-        self.db = None;
-        let _ = fs::remove_dir_all(&self.path);
-        self.guarded(Self::connect)
+        self.delete();
+        self.guarded(|index| index.connect()?.flush())
     }
 }

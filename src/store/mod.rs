@@ -190,7 +190,7 @@ impl Store {
 
     async fn read_record(&self, place: slabs::Place, keep_copy: bool) -> Option<Arc<Entry>> {
         let file = self.shared.slabs.file(place.class()).ok()?;
-        let mut entry = Entry::decode(read(file, place.offset(), place.size()).await.ok()?)?;
+        let mut entry = Entry::decode(read(&file, place.offset(), place.size()).await.ok()?)?;
         if !keep_copy {
             return Some(Arc::new(entry));
         }

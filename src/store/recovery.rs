@@ -21,17 +21,11 @@ pub(super) struct Recovered {
 }
 
 pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
-    shared.directory.claim().map_err(io::Error::other)?;
-    platform::create_private_dir(&shared.bodies.0)?;
+    claim(shared)?;
     let mut slots = shared.slabs.survey()?;
     let (mut index, mut rows) = Index::open(shared.directory.join("index"));
-    rows.retain(|(place, row)| {
-        let exists = slots.assign(*place, row.id);
-        if !exists {
-            index.remove(*place);
-        }
-        exists
-    });
+    let cut_off = rows.extract_if(.., |(place, row)| !slots.assign(*place, row.id));
+    index.remove(&cut_off.map(|(place, _)| place).collect::<Vec<_>>());
 
     // A freed slot is erased, so a sound record with no row was written after the last flush.
     for place in slots.places() {
@@ -87,6 +81,12 @@ pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
         unused,
         rows: rows.into_iter().map(enter).collect(),
     })
+}
+
+/// Takes the directory, making it if need be.
+pub(super) fn claim(shared: &Shared) -> io::Result<()> {
+    shared.directory.claim().map_err(io::Error::other)?;
+    platform::create_private_dir(&shared.bodies.0)
 }
 
 pub(super) fn row_at(shared: &Shared, place: Place) -> Option<Row> {

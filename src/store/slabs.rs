@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
 
 use super::entry::Id;
 use crate::platform;
@@ -77,14 +79,14 @@ impl Place {
 /// The files, which any thread may read.
 pub(super) struct Slabs {
     folder: PathBuf,
-    files: [OnceLock<Arc<File>>; CLASSES],
+    files: [ArcSwapOption<File>; CLASSES],
 }
 
 impl Slabs {
     pub fn new(folder: PathBuf) -> Self {
         Self {
             folder,
-            files: [const { OnceLock::new() }; CLASSES],
+            files: [const { ArcSwapOption::const_empty() }; CLASSES],
         }
     }
 
@@ -92,26 +94,39 @@ impl Slabs {
         self.folder.join(SIZES[class].to_string())
     }
 
-    pub fn file(&self, class: usize) -> io::Result<&Arc<File>> {
-        if let Some(file) = self.files[class].get() {
+    pub fn file(&self, class: usize) -> io::Result<Arc<File>> {
+        if let Some(file) = self.files[class].load_full() {
             return Ok(file);
         }
-        let file = platform::private_file().open(self.path(class))?;
-        Ok(self.files[class].get_or_init(|| Arc::new(file)))
+        let file = Arc::new(platform::private_file().open(self.path(class))?);
+        self.files[class].store(Some(file.clone()));
+        Ok(file)
+    }
+
+    /// Lets go of the open files that are no longer in the folder. Returns their classes.
+    pub fn close_deleted(&self) -> io::Result<Vec<usize>> {
+        platform::create_private_dir(&self.folder)?;
+        let is_deleted = |&class: &usize| {
+            self.files[class].load().is_some() && matches!(self.path(class).try_exists(), Ok(false))
+        };
+        let deleted = (0..CLASSES).filter(is_deleted);
+        Ok(deleted
+            .inspect(|&class| self.files[class].store(None))
+            .collect())
     }
 
     pub fn read(&self, place: Place) -> io::Result<Vec<u8>> {
-        platform::read_at(self.file(place.class())?, place.offset(), place.size())
+        platform::read_at(&*self.file(place.class())?, place.offset(), place.size())
     }
 
     pub fn write(&self, place: Place, bytes: &[u8]) -> io::Result<()> {
-        platform::write_at(self.file(place.class())?, place.offset(), bytes)
+        platform::write_at(&*self.file(place.class())?, place.offset(), bytes)
     }
 
     pub fn sync(&self) -> io::Result<()> {
         self.files
             .iter()
-            .filter_map(OnceLock::get)
+            .filter_map(ArcSwapOption::load_full)
             .try_for_each(|file| file.sync_data())
     }
 

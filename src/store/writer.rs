@@ -181,8 +181,8 @@ impl Writer {
 
     fn erase(&mut self) -> io::Result<()> {
         let mut outcome = Ok(());
+        self.index.remove(&self.unused);
         self.unused.retain(|&place| {
-            self.index.remove(place);
             let erased = self.shared.slabs.write(place, &[0; PREFIX]);
             // A slot that a full disk never let be written holds nothing to erase.
             if erased.is_ok() || recovery::row_at(&self.shared, place).is_none() {
@@ -239,7 +239,8 @@ impl Writer {
 
     fn tick(&mut self) {
         self.buffer = Vec::new();
-        let tended = self.reclaim().and_then(|()| {
+        let tended = self.replace_deleted().and_then(|()| {
+            self.reclaim()?;
             if !self.shared.health.is_good() {
                 self.probe()?;
                 self.shared.health.recovered();
@@ -252,6 +253,27 @@ impl Writer {
         if let Err(error) = tended {
             self.shared.health.failed(&error);
         }
+    }
+
+    /// A file that was deleted while open would take writes that no later start could find.
+    fn replace_deleted(&mut self) -> io::Result<()> {
+        let shared = &self.shared;
+        if !shared.directory.join("lock").exists() {
+            shared.directory.release();
+        }
+        if !shared.directory.is_claimed() {
+            recovery::claim(shared)?;
+        }
+        for class in shared.slabs.close_deleted()? {
+            tracing::warn!("a file of stored records was deleted; its entries have been dropped");
+            let places = self.slots.places().filter(|place| place.class() == class);
+            for id in places.filter_map(|place| self.slots.owner(place)) {
+                if let Some(stored) = shared.table.summary(id) {
+                    shared.lose(id, stored.generation);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Whether the disk takes a write of a useful size again.
