@@ -1,0 +1,104 @@
+//! What must hold of each parser whatever bytes it is given. The property tests beside this file and
+//! the fuzz targets share these.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue};
+use pannier::message::{Fields, FieldsMut, Url};
+use pannier::semantics::range::{self, MAX_RANGES, Selection};
+use pannier::semantics::vary::{Keys, Variant};
+use pannier::semantics::{Directives, format_date, parse_date};
+use pannier::store::Entry;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// Nothing that comes before a prohibition, or after it, can hide it.
+pub fn directives(input: &[u8]) {
+    let parse = |line: &[u8]| Directives::parse([line].into_iter());
+    assert_eq!(parse(input), parse(&input.to_ascii_uppercase()));
+    assert!(parse(&[input, b", no-store"].concat()).no_store);
+    let said = parse(&[b"private, max-age=5,", input].concat());
+    assert!(said.private && said.max_age.is_some_and(|seconds| seconds <= 5));
+}
+
+/// Whatever is selected lies inside the body, and no byte is sent twice.
+pub fn ranges(input: &[u8]) {
+    for length in [0, 1, 100, u64::MAX >> 2] {
+        let Selection::Ranges(mut ranges) = range::select(input, length) else {
+            continue;
+        };
+        assert!((1..=MAX_RANGES).contains(&ranges.len()));
+        ranges.sort_by_key(|range| range.start);
+        assert!(ranges.is_sorted_by(|a, b| a.end <= b.start));
+        for range in ranges {
+            let written = range::content_range(&range, length);
+            let read = range::parse_content_range(written.as_bytes());
+            assert_eq!(read, Some((range, length)));
+        }
+    }
+    if let Some((range, length)) = range::parse_content_range(input) {
+        assert!(range.start < range.end && range.end <= length);
+    }
+}
+
+pub fn dates(input: &[u8]) {
+    if let Some(millis) = parse_date(input) {
+        assert_eq!(parse_date(format_date(millis).as_bytes()), Some(millis));
+    }
+}
+
+/// A URL's text is its cache key and its stored form, so it must read back as the same URL.
+pub fn urls(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    let base: Url = "http://a.test/b/c?d".parse().unwrap();
+    for url in [text.parse().ok(), base.join(&text)].into_iter().flatten() {
+        assert_eq!(url.as_str().parse().as_ref(), Ok(&url));
+        assert!(!url.host().is_empty() && url.path().starts_with('/'));
+        assert!(!url.as_str().contains([' ', '\r', '\n', '#']));
+    }
+}
+
+/// No value can start a line of its own, and stored lines read back as they were.
+pub fn fields(input: &[u8]) {
+    let one = FieldsMut::default().add("Name", input).freeze();
+    assert_eq!(one.iter().count(), 1);
+    assert_eq!(Fields::from_bytes(one.as_bytes().clone()), Some(one));
+    if let Some(fields) = Fields::from_bytes(Bytes::copy_from_slice(input)) {
+        assert_eq!(fields.without(&[]).freeze(), fields);
+        fields.append_to(&mut HeaderMap::new());
+    }
+}
+
+/// A variant suits the request that made it, and not one with another cookie if Vary names that.
+pub fn vary(input: &[u8]) {
+    let Ok(value) = HeaderValue::from_bytes(input) else {
+        return;
+    };
+    let names = ["accept-language", "accept-encoding", "cookie"];
+    let mut request: HeaderMap = (names.into_iter())
+        .map(|name| (http::HeaderName::from_static(name), value.clone()))
+        .collect();
+    let keys = Keys::new(b"secret");
+    let response = FieldsMut::default()
+        .add("Vary", input)
+        .add("Vary", "COOKIE")
+        .freeze();
+    let variant = Variant::of(&response, false, &request, &keys);
+    assert!(variant.matches(&request, &keys) && !variant.is_public());
+    request.append("cookie", HeaderValue::from_static("other"));
+    assert!(!variant.matches(&request, &keys));
+    assert!(!variant.is_first_choice(&response, &request));
+}
+
+/// `input` is a record after its checksum and length, which are made to fit so that it is parsed.
+pub fn records(input: &[u8]) {
+    let sum = xxh3_64_with_seed(input, 1).to_le_bytes();
+    let sealed = [&sum[..], &(input.len() as u32).to_le_bytes(), input].concat();
+    let Some(entry) = Entry::decode(sealed.into()) else {
+        return;
+    };
+    let whole = 0..entry.record.length;
+    assert_eq!(entry.first_gap(&whole).is_none(), entry.held() == whole.end);
+    let mut again = Vec::new();
+    entry.encode(&mut again);
+    let again = Entry::decode(again.into()).expect("it was just encoded");
+    assert_eq!(format!("{again:?}"), format!("{entry:?}"));
+}
