@@ -72,8 +72,8 @@ pub const PARTITION: &[Key<Partition>] = keys! {
 
 pub const RULE: &[Key<Rule>] = keys! {
     name: Parsed<String>,
-    host: Optional<Parsed<super::rules::Host>>,
-    path: Optional<Parsed<super::rules::Path>>,
+    host: Filled<Parsed<super::rules::Host>>,
+    path: Filled<Parsed<super::rules::Path>>,
     bypass: Switch,
     lifetime: Optional<Time>,
     ignore_query: List<Parsed<super::rules::Pattern>>,

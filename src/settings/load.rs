@@ -216,6 +216,9 @@ fn read_rules(given: Given<'_>) -> Result<Rules, String> {
                 .and_then(|row| (row.read)(&mut rule, Given { value, ..given }))
                 .map_err(|problem| format!("rule {number}: {key}: {problem}"))?;
         }
+        if rule.name.is_empty() {
+            return Err(format!("rule {number}: name: it is empty"));
+        }
         if let Some(problem) = rule.contradiction() {
             return Err(format!("rule {number}: {problem}"));
         }

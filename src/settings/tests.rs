@@ -137,6 +137,8 @@ fn a_mistake_in_the_file_names_the_file_the_key_and_the_cure() {
         ("partitions.default.capacity = 1", "default", "leave"),
         ("[[rule]]\nbypass = true", "rule", "[[rules]]"),
         ("[[rules]]\nbypas = true", "rule 1: bypas", "`bypass`"),
+        ("[[rules]]\nname = ''", "rule 1: name", "empty"),
+        ("[[rules]]\nhost = ''", "rule 1: host", "not a host"),
         ("[[rules]]\npath = 'a/*'", "rule 1: path", "/a/*"),
         ("[[rules]]\nhost = 'a/b'", "rule 1: host", "no scheme"),
         ("[[rules]]\npartition = 'x'", "rule 1", "[partitions.x]"),

@@ -106,6 +106,21 @@ impl<K: Kind> Kind for Optional<K> {
     }
 }
 
+/// A value that may be left out, but not left empty: an empty `host` would match every host.
+pub struct Filled<K>(PhantomData<K>);
+
+impl<K: Kind> Kind for Filled<K> {
+    type Value = Option<K::Value>;
+
+    fn read(given: Given<'_>) -> Result<Self::Value, String> {
+        K::read(given).map(Some)
+    }
+
+    fn show(value: &Self::Value) -> String {
+        Optional::<K>::show(value)
+    }
+}
+
 /// A TOML array, or items separated by commas.
 pub struct List<K>(PhantomData<K>);
 
