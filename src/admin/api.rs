@@ -156,13 +156,14 @@ impl Admin {
                 it.origin.clone(),
             )
         });
-        let setup = (!self.is_sidecar).then(|| super::reachable(self.proxy_address));
+        let setup = (!self.is_sidecar).then(|| super::reachable(self.addresses.proxy));
         json!({
             "version": env!("CARGO_PKG_VERSION"),
-            "proxy": self.proxy_address,
+            "proxy": self.addresses.proxy,
             "setup_url": setup.map(|address| format!("http://{address}/")),
             "intercept": self.intercept,
             "ready": cache.is_ready(),
+            "writable": cache.is_writable(),
             "offline": cache.is_offline(),
             "metered": cache.is_metered(),
             "traffic": self.traffic(),

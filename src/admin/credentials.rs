@@ -31,21 +31,20 @@ impl Token {
         Ok(Self(text.to_owned()))
     }
 
-    /// Keeps the token of an earlier run, so that a bookmarked dashboard still opens, and notes the
-    /// address. A disk that takes neither costs the commands their access, not the proxy its start.
-    pub(super) fn publish(data_dir: &Path, address: SocketAddr) -> io::Result<Self> {
-        let token = Self::read(data_dir).or_else(|_| Self::random())?;
-        let write = |file, line: &str| {
-            platform::write_atomically(&data_dir.join(file), format!("{line}\n").as_bytes())
-        };
-        let written =
-            write(TOKEN_FILE, &token.0).and_then(|()| write(ADDRESS_FILE, &address.to_string()));
-        if let Err(error) = written {
-            tracing::warn!(
-                "cannot save the admin token and address in the data directory: {error}"
-            );
-        }
-        Ok(token)
+    /// Keeps the token of an earlier run, so that a bookmarked dashboard still opens.
+    pub(super) fn read_or_make(data_dir: &Path) -> io::Result<Self> {
+        Self::read(data_dir).or_else(|_| Self::random())
+    }
+
+    pub(super) fn save(&self, data_dir: &Path, address: SocketAddr) -> io::Result<()> {
+        platform::write_atomically(
+            &data_dir.join(TOKEN_FILE),
+            format!("{}\n", self.0).as_bytes(),
+        )?;
+        platform::write_atomically(
+            &data_dir.join(ADDRESS_FILE),
+            format!("{address}\n").as_bytes(),
+        )
     }
 
     fn random() -> io::Result<Self> {
@@ -77,7 +76,11 @@ mod tests {
     #[test]
     fn a_token_outlives_a_restart_unless_it_is_damaged() {
         let dir = tempfile::tempdir().unwrap();
-        let start = || Token::publish(dir.path(), ([127, 0, 0, 1], 9).into()).unwrap();
+        let start = || {
+            let token = Token::read_or_make(dir.path()).unwrap();
+            token.save(dir.path(), ([127, 0, 0, 1], 9).into()).unwrap();
+            token
+        };
         let first = start();
         assert!(start().is(first.as_str()));
         assert_eq!(last_address(dir.path()).unwrap().port(), 9);

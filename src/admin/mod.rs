@@ -12,6 +12,7 @@ mod setup;
 pub mod wire;
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use http::{Method, Request, StatusCode, header};
@@ -39,7 +40,8 @@ pub struct Admin {
     clock: Clock,
     /// The steady time at the start.
     started: u64,
-    proxy_address: SocketAddr,
+    addresses: Addresses,
+    data_dir: PathBuf,
     /// A sidecar's own address belongs to its backend, so it has no set-up page there.
     is_sidecar: bool,
     intercept: Vec<String>,
@@ -65,10 +67,11 @@ impl Admin {
             prometheus::process_collector::ProcessCollector::for_self(),
         ))?;
         Ok(Self {
-            token: Token::publish(&settings.cache.data_dir, addresses.admin)?,
+            token: Token::read_or_make(&settings.cache.data_dir)?,
+            data_dir: settings.cache.data_dir.clone(),
             history: Mutex::new(History::new()),
             started: clock.now().steady,
-            proxy_address: addresses.proxy,
+            addresses,
             is_sidecar: settings.proxy.backend.is_some(),
             intercept: settings.tls.intercept.clone(),
             proxy,
@@ -114,14 +117,13 @@ impl Admin {
         outcome.unwrap_or_else(|fault| failure(fault.status, fault.sentence))
     }
 
-    fn is_writable(&self) -> bool {
-        (self
-            .registry
-            .gather()
-            .iter()
-            .filter(|family| family.name() == "pannier_store_writable"))
-        .flat_map(|family| family.get_metric())
-        .any(|metric| metric.get_gauge().get_value() > 0.0)
+    /// Saves the token and the address for the commands, and says whether that worked. A disk that
+    /// refuses is no reason not to serve, and the store has warned of it already.
+    fn publish(&self) -> bool {
+        let saved = self.token.save(&self.data_dir, self.addresses.admin);
+        saved
+            .inspect_err(|error| tracing::debug!("cannot save the admin token yet: {error}"))
+            .is_ok()
     }
 
     /// What anyone who can reach the port may read: none of it holds a URL.
@@ -136,7 +138,7 @@ impl Admin {
                 reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n")
             }
             // On a disk that cannot be written the index may never load, and the proxy serves all the same.
-            "/readyz" if !self.proxy.cache().is_ready() && self.is_writable() => {
+            "/readyz" if !self.proxy.cache().is_ready() && self.proxy.cache().is_writable() => {
                 reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "loading the index\n")
             }
             "/readyz" => reply(StatusCode::OK, TEXT, "ready\n"),

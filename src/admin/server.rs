@@ -25,10 +25,11 @@ pub type Serving = AbortOnDropHandle<()>;
 
 impl Admin {
     pub fn serve(self, listener: TcpListener) -> Serving {
-        AbortOnDropHandle::new(tokio::spawn(Arc::new(self).accept(listener)))
+        let published = self.publish();
+        AbortOnDropHandle::new(tokio::spawn(Arc::new(self).accept(listener, published)))
     }
 
-    async fn accept(self: Arc<Self>, listener: TcpListener) {
+    async fn accept(self: Arc<Self>, listener: TcpListener, mut published: bool) {
         let mut connections = VecDeque::<AbortOnDropHandle<()>>::new();
         let mut seconds = tokio::time::interval(Duration::from_secs(1));
         seconds.set_missed_tick_behavior(MissedTickBehavior::Skip);
@@ -37,6 +38,7 @@ impl Admin {
                 biased;
                 _ = seconds.tick() => {
                     self.history.lock().offer(self.traffic().totals);
+                    published = published || (self.proxy.cache().is_writable() && self.publish());
                     continue;
                 }
                 accepted = listener.accept() => accepted,

@@ -69,8 +69,8 @@ impl SetupPage {
             false => "",
         };
         let intercept_note = match self.intercepts {
-            true => "Only the hosts in tls.intercept are decrypted.",
-            false => "No host is decrypted yet: start pannier with --set tls.intercept=HOST.",
+            true => "Only the hosts in <code>tls.intercept</code> are decrypted.",
+            false => "No host is decrypted yet: list yours in <code>tls.intercept</code>.",
         };
         let page = include_str!("assets/setup.html")
             .replace("{check_host}", OWN_HOST)

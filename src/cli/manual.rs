@@ -21,7 +21,7 @@ lists the settings.
 Finish the requests under way, flush the store and exit.
 .TP
 .B SIGHUP
-Read the rules again. A file with a mistake leaves the old rules in force.
+Read the rules and partitions again, and reopen the access log. A file with a mistake leaves the old rules in force.
 ";
 
 pub fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {

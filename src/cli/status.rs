@@ -34,12 +34,14 @@ struct Status {
     version: String,
     proxy: String,
     ready: bool,
+    writable: bool,
     offline: bool,
     metered: bool,
     traffic: Traffic,
     partitions: Vec<Partition>,
     links: Vec<BackendLink>,
     link_count: u64,
+    tunnelled: Vec<Tunnelled>,
     offline_miss_count: u64,
     offline_misses: Vec<Miss>,
 }
@@ -64,6 +66,12 @@ struct Standing {
     hit_bytes: u64,
     bytes: u64,
     evictions: u64,
+}
+
+#[derive(Deserialize)]
+struct Tunnelled {
+    host: String,
+    bytes: u64,
 }
 
 #[derive(Deserialize)]
@@ -136,6 +144,7 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
     );
     for (state, word) in [
         (!status.ready, "loading its index"),
+        (!status.writable, "not storing: the disk refuses writes"),
         (status.offline, "offline"),
         (status.metered, "metered"),
     ] {
@@ -177,6 +186,16 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
             format!("  {:<11}{}{reason}", backend.link.name(), backend.origin)
         }));
         lines.extend(more(status.link_count));
+    }
+    if !status.tunnelled.is_empty() {
+        lines.extend([
+            String::new(),
+            "Tunnelled the most, so not cached (see tls.intercept)".to_owned(),
+        ]);
+        lines.extend(
+            (status.tunnelled.iter().take(5))
+                .map(|it| format!("  {:<11}{}", show_size(it.bytes), it.host)),
+        );
     }
     if status.offline_miss_count > 0 {
         lines.extend([

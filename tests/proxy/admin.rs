@@ -111,6 +111,17 @@ fn only_its_owner_can_read_the_token() {
 }
 
 #[test]
+fn a_token_that_could_not_be_saved_at_the_start_is_saved_later() {
+    let mut proxy = Proxy::stopped(&[]);
+    let file = proxy.data_dir().join("admin.token");
+    std::fs::create_dir(&file).unwrap();
+    proxy.resume();
+    std::fs::remove_dir(&file).unwrap();
+    eventually("the token is saved", || file.is_file());
+    assert_eq!(api(&proxy, "GET /api/status", "").0, 200);
+}
+
+#[test]
 fn a_foreign_host_or_origin_is_refused_even_with_the_token() {
     let proxy = Proxy::start(&[]);
     let admin = proxy.daemon().admin_address;

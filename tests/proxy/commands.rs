@@ -418,3 +418,60 @@ fn completions_and_the_manual_cover_the_commands_and_survive_a_closed_pipe() {
         assert!(status.unwrap().success());
     }
 }
+
+#[cfg(unix)]
+#[test]
+fn the_daemon_logs_json_keeps_its_rules_through_a_bad_reload_and_stops_cleanly() {
+    use std::io::{BufRead, BufReader};
+
+    use rustix::process::{Pid, Signal, kill_process};
+
+    /// Leaves no process behind a failed assertion.
+    struct Running(std::process::Child);
+    impl Drop for Running {
+        fn drop(&mut self) {
+            let _ = self.0.kill();
+        }
+    }
+
+    let place = Proxy::stopped(&[]);
+    let file = place.data_dir().join("pannier.toml");
+    fs::write(&file, "rules = [{name = 'first'}]").unwrap();
+    let mut command = pannier();
+    command
+        .args(["--listen", "0", "--set", "log.format=json", "--data-dir"])
+        .arg(place.data_dir());
+    let mut daemon = Running(
+        command
+            .env("PANNIER_CONFIG", &file)
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap(),
+    );
+    let pid = Pid::from_child(&daemon.0);
+    let mut log = (BufReader::new(daemon.0.stderr.take().unwrap()).lines())
+        .map(|line| serde_json::from_str::<serde_json::Value>(&line.unwrap()).unwrap());
+    let mut logs = |part| {
+        assert!(
+            log.any(|line| line["message"].as_str().unwrap().contains(part)),
+            "{part}"
+        )
+    };
+    logs("listening");
+
+    for (toml, news, rule) in [
+        (
+            "rules = [{nmae = 'second'}]",
+            "did you mean `name`",
+            "first",
+        ),
+        ("rules = [{name = 'second'}]", "reloaded", "second"),
+    ] {
+        fs::write(&file, toml).unwrap();
+        kill_process(pid, Signal::HUP).unwrap();
+        logs(news);
+        says(&place, &["status", "http://a.test/"], &[rule]);
+    }
+    kill_process(pid, Signal::TERM).unwrap();
+    assert!(daemon.0.wait().unwrap().success());
+}

@@ -35,6 +35,7 @@
  * @property {string} version
  * @property {string} proxy
  * @property {string | null} setup_url
+ * @property {boolean} writable
  * @property {boolean} offline
  * @property {boolean} metered
  * @property {string[]} intercept

@@ -57,7 +57,8 @@ function drawSummary({ traffic, partitions, links, ...status }) {
   /** @param {"bytes" | "capacity" | "entries"} figure */
   const total = (figure) => partitions.reduce((sum, partition) => sum + partition[figure], 0);
   write("stored", size(total("bytes")));
-  write("stored-note", `of ${size(total("capacity"))}, in ${count(total("entries"), "entry", "entries")}`);
+  const room = `of ${size(total("capacity"))}, in ${count(total("entries"), "entry", "entries")}`;
+  write("stored-note", status.writable ? room : "not storing: the disk refuses writes");
 
   const troubled = links.filter(({ link }) => link !== "reachable");
   const online = troubled.length ? "Troubled" : "Online";
@@ -94,9 +95,9 @@ function drawHistory(samples) {
   const ratios = [];
   samples.forEach((sample, index) => {
     const before = samples[Math.max(index - SMOOTHING, 0)];
-    const lookups = sample.lookups - before.lookups;
     // With no traffic the line holds its level, since nothing has missed.
-    const ratio = lookups ? (sample.hits - before.hits) / lookups : ratios.at(-1)?.[1];
+    const idle = sample.lookups === samples[Math.max(index - 1, 0)].lookups;
+    const ratio = idle ? ratios.at(-1)?.[1] : (sample.hits - before.hits) / (sample.lookups - before.lookups);
     if (ratio !== undefined) ratios.push([x(sample), ratio]);
   });
   plot("ratio-chart", ratios, `Hit ratio, lately ${percent(ratios.at(-1)?.[1] ?? 0, 1)}`);
@@ -126,23 +127,26 @@ function drawLeague(partitions) {
   }
 
   const ranked = policies.map((it) => ({ ...it, ratio: it.hits / (it.requests || 1) }));
-  fill("league", ranked.sort((a, b) => b.ratio - a.ratio).map((it) => {
-    const followed = it.policy === following ? badge("followed", "info") : "";
-    return [
-      cell(`${it.policy} `, it.active ? badge("active", "good") : followed),
-      number(bar(it.ratio), percent(it.hits, it.requests)),
-      number(percent(it.hit_bytes, it.bytes)),
-      number(it.evictions.toLocaleString("en")),
-    ];
-  }));
+  fill("league", ranked.sort((a, b) => b.ratio - a.ratio).map((it) => [
+    cell(`${it.policy} `, it.active ? badge("active", "good") : ""),
+    number(bar(it.ratio), percent(it.hits, it.requests)),
+    number(percent(it.hit_bytes, it.bytes)),
+    number(it.evictions.toLocaleString("en")),
+  ]));
+  show("following", following !== null);
+  write("following", `${current} is following ${following}.`);
 }
 
 /** @param {Exchange[]} requests */
 function drawRequests(requests) {
-  fill("requests", requests.map((it) => [
+  // The set-up page's live check would crowd out the traffic.
+  fill("requests", requests.filter(({ reason }) => reason !== "own-page").map((it) => [
     element("td", "muted", new Date(it.time).toLocaleTimeString([], { hour12: false })),
     cell(badge(it.result, TONES[it.result] ?? "")),
-    wrapped(it.method === "GET" ? it.url : `${it.method} ${it.url}`, it.why_not ? `Not stored: ${it.why_not}` : it.reason),
+    wrapped(
+      it.method === "GET" ? it.url : `${it.method} ${it.url}`,
+      it.why_not ? `Not stored: ${it.why_not}` : it.reason?.replace(/[-_]/g, " "),
+    ),
     number(`${it.status}`),
     number(size(it.bytes)),
     number(`${it.ms < 10 ? it.ms.toFixed(1) : Math.round(it.ms)} ms`),
@@ -205,7 +209,7 @@ async function refresh(withEntries) {
       drawEntries(entries);
       entriesDue = started + 20 * (performance.now() - started);
     }
-    for (const id of ["main", "about", "offline-label", "metered-label"]) show(id, true);
+    for (const id of ["main", "about", "switches"]) show(id, true);
     show("problem", false);
   } catch (error) {
     write("problem", sentence(error));
