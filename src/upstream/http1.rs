@@ -94,11 +94,9 @@ impl Connection {
                 let interim = this.heads.lock().take_interim();
                 interim.for_each(|(status, fields)| watch.informed(status, fields));
                 match answer.as_mut().poll(cx) {
-                    Poll::Ready(result) => Poll::Ready(result.map_err(|error| {
-                        let kind = Kind::before_answer(&error);
-                        let dead = matches!(kind, Kind::Closed(_)) && this.heads.lock().is_silent();
-                        Failure { kind, dead }
-                    })),
+                    Poll::Ready(result) => Poll::Ready(
+                        result.map_err(|error| Failure::of(&error, this.heads.lock().is_silent())),
+                    ),
                     Poll::Pending => watch
                         .poll_expired(this.timer.as_mut(), cx)
                         .map(|kind| Err(kind.into())),

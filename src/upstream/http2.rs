@@ -66,14 +66,16 @@ impl Connection {
 
     pub async fn send(self, request: Prepared, url: &Url) -> Result<Received, Failure> {
         let (request, watch) = request.for_http2(url)?;
-        let mut answer = pin!(SendRequest::clone(&self.sender).send_request(request));
+        let mut answer = pin!(SendRequest::clone(&self.sender).try_send_request(request));
         let mut timer = pin!(sleep(watch.timeout));
         let mut response = poll_fn(|cx| match answer.as_mut().poll(cx) {
-            Poll::Ready(result) => Poll::Ready(result.map_err(|error| {
-                let kind = Kind::before_answer(&error);
-                let dead = matches!(kind, Kind::Closed(_));
-                Failure { kind, dead }
-            })),
+            // After a GOAWAY, the connection looks open until it is handed the next request.
+            Poll::Ready(result) => {
+                Poll::Ready(result.map_err(|mut error| match error.take_message() {
+                    Some(request) => Failure::Unsent(Prepared::again(request, watch.clone())),
+                    None => Failure::of(error.error(), true),
+                }))
+            }
             Poll::Pending => watch
                 .poll_expired(timer.as_mut(), cx)
                 .map(|kind| Err(kind.into())),

@@ -43,6 +43,9 @@ use self::response::{Failure, Received};
 use crate::access::Reach;
 use crate::message::{Body, Fields, Url};
 
+/// For one request, counting those that were closing and never saw it.
+const MAX_CONNECTIONS_TRIED: usize = 8;
+
 #[derive(Clone, Debug)]
 pub struct Options {
     /// For the name look-up, the connection and the TLS handshake together.
@@ -177,22 +180,31 @@ impl Upstream {
         mut request: Prepared,
     ) -> Result<Answer, Kind> {
         let lease = backend.lease(self.0.options.connect_timeout).await?;
-        if let Some(pooled) = backend.pooled(reach, request.is_upgrade()) {
-            let spare = request.spare();
-            match pooled.send(request, url).await {
+        let (http1_only, mut is_retry) = (request.is_upgrade(), false);
+        for _ in 0..MAX_CONNECTIONS_TRIED {
+            let pooled = (!is_retry).then(|| backend.pooled(reach, http1_only));
+            let (spare, connection) = match pooled.flatten() {
+                Some(pooled) => (request.spare(), pooled),
+                // Boxed, so that other requests do not carry a handshake's state around.
+                None => (
+                    None,
+                    Box::pin(self.open(backend, url, reach, http1_only)).await?,
+                ),
+            };
+            request = match connection.send(request, url).await {
                 Ok(received) => return received.into_answer(lease),
+                Err(Failure::Unsent(request)) => *request,
                 // The backend closed the connection just as it was taken (RFC 9112 §9.3.1).
-                Err(Failure { dead: true, kind }) => request = spare.ok_or(kind)?,
-                Err(failure) => return Err(failure.kind),
-            }
-            self.0.metrics.retries.inc();
+                Err(Failure::Dead(kind)) => {
+                    let spare = spare.ok_or(kind)?;
+                    self.0.metrics.retries.inc();
+                    is_retry = true;
+                    spare
+                }
+                Err(Failure::Other(kind)) => return Err(kind),
+            };
         }
-        // Boxed, so that requests on pooled connections do not carry a handshake's state around.
-        let opening = Box::pin(self.open(backend, url, reach, request.is_upgrade()));
-        match opening.await?.send(request, url).await {
-            Ok(received) => received.into_answer(lease),
-            Err(failure) => Err(failure.kind),
-        }
+        Err(Kind::Closed("it takes no new requests".into()))
     }
 
     async fn open(

@@ -52,7 +52,10 @@ impl Prepared {
         if request.body().is_end_stream() {
             frame_empty(&mut request);
         } else {
-            upload = Some(watch_upload(&mut request));
+            let is_at_hand = matches!(request.body(), Body::Whole(_));
+            if !is_at_hand || request.headers().contains_key(header::EXPECT) {
+                upload = Some(watch_upload(&mut request));
+            }
             if is_grpc(request.headers()) {
                 let trailers = HeaderValue::from_static("trailers");
                 request.headers_mut().insert(header::TE, trailers);
@@ -68,16 +71,25 @@ impl Prepared {
         Ok(Self { request, watch })
     }
 
+    /// Takes back what [`Self::for_http2`] gave.
+    pub fn again(mut request: Request<Body>, watch: Watch) -> Box<Self> {
+        if let Some(target) = request.uri().path_and_query().cloned() {
+            *request.uri_mut() = target.into();
+        }
+        Box::new(Self { request, watch })
+    }
+
     pub fn is_upgrade(&self) -> bool {
         self.watch.wants_upgrade
     }
 
-    /// A copy, if sending the request twice is harmless (RFC 9110 §9.2.2).
+    /// A copy, if the body is at hand and sending it twice is harmless (RFC 9110 §9.2.2).
     pub fn spare(&self) -> Option<Self> {
-        if !self.request.method().is_idempotent() || self.watch.upload.is_some() {
-            return None;
-        }
-        let mut request = Request::new(Body::empty());
+        let body = match self.request.body() {
+            Body::Whole(bytes) if self.request.method().is_idempotent() => bytes.clone(),
+            _ => return None,
+        };
+        let mut request = Request::new(Body::Whole(body));
         *request.method_mut() = self.request.method().clone();
         *request.uri_mut() = self.request.uri().clone();
         *request.headers_mut() = self.request.headers().clone();

@@ -14,6 +14,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::backend::Lease;
 use super::error::{Error, Kind, root_cause};
+use super::request::Prepared;
 use super::{Answer, Connection};
 use crate::message::{Body, BoxError, Fields, list};
 
@@ -27,15 +28,27 @@ pub(super) struct Received {
     pub timeout: Duration,
 }
 
-pub(super) struct Failure {
-    pub kind: Kind,
+pub(super) enum Failure {
+    /// The connection was closing, and none of the request was written to it.
+    Unsent(Box<Prepared>),
     /// The connection ended without a byte of an answer.
-    pub dead: bool,
+    Dead(Kind),
+    Other(Kind),
+}
+
+impl Failure {
+    /// Sorts an error that came before the head. `silent`: the backend had sent nothing.
+    pub fn of(error: &hyper::Error, silent: bool) -> Self {
+        match Kind::before_answer(error) {
+            kind @ Kind::Closed(_) if silent => Self::Dead(kind),
+            kind => Self::Other(kind),
+        }
+    }
 }
 
 impl From<Kind> for Failure {
     fn from(kind: Kind) -> Self {
-        Self { kind, dead: false }
+        Self::Other(kind)
     }
 }
 

@@ -214,11 +214,13 @@ async fn connections_are_reused_until_they_have_been_idle_too_long() {
 async fn only_an_idempotent_request_is_retried_after_a_dead_connection() {
     let mut rig = Rig::new(|_| {});
     let mut peer = rig.pooled("http://a.test/").await;
-    let pending = rig.send(get("http://a.test/"));
+    let put = request("PUT", "http://a.test/", &[], Body::whole("x"));
+    let pending = rig.send(put);
     let first = peer.head().await;
     drop(peer);
     let mut peer = rig.accept().await;
     assert_eq!(peer.head().await, first);
+    assert_eq!(peer.0.read_u8().await.unwrap(), b'x');
     peer.say(OK).await;
     assert_eq!(body(pending).await.unwrap(), "ok");
 

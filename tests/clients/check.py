@@ -34,7 +34,7 @@ class Proxy:
 
 def curl(proxy: Proxy, url: str, *options: object) -> Reply:
     shown = "\n%{http_version}\n%{response_code}\n%header{cache-status}"
-    through = ["-x", f"127.0.0.1:{proxy.port}", "--noproxy", "", "--cacert", proxy.ca]
+    through = ["-x", f"127.0.0.1:{proxy.port}", "--cacert", proxy.ca]
     output = run("curl", "-sS", *through, "-w", shown, *options, url)
     body, version, status, cache_status = output.rsplit("\n", 3)
     return Reply(version, status, cache_status, body)
@@ -43,12 +43,11 @@ def curl(proxy: Proxy, url: str, *options: object) -> Reply:
 def python(proxy: Proxy, url: str) -> Reply:
     context = ssl.create_default_context(cafile=proxy.ca)
     context.verify_flags |= ssl.VERIFY_X509_STRICT
-    request = urllib.request.Request(url)
-    request.set_proxy(f"127.0.0.1:{proxy.port}", "http")
+    through = dict.fromkeys(["http", "https"], f"http://127.0.0.1:{proxy.port}")
     opener = urllib.request.build_opener(
-        urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context)
+        urllib.request.ProxyHandler(through), urllib.request.HTTPSHandler(context=context)
     )
-    with opener.open(request, timeout=30) as reply:
+    with opener.open(url, timeout=30) as reply:
         body = reply.read().decode()
         return Reply("1.1", str(reply.status), reply.headers["Cache-Status"], body)
 
