@@ -12,7 +12,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from servers import ASSETS, NGINX, free_ports, run, server, write_certificates, write_site
+from servers import (
+    ASSETS,
+    NGINX,
+    free_ports,
+    run,
+    server,
+    write_certificates,
+    write_site,
+)
 
 HERE = Path(__file__).parent
 OKHTTP = "/usr/share/java/okhttp.jar:/usr/share/java/okio.jar"
@@ -45,7 +53,8 @@ def python(proxy: Proxy, url: str) -> Reply:
     context.verify_flags |= ssl.VERIFY_X509_STRICT
     through = dict.fromkeys(["http", "https"], f"http://127.0.0.1:{proxy.port}")
     opener = urllib.request.build_opener(
-        urllib.request.ProxyHandler(through), urllib.request.HTTPSHandler(context=context)
+        urllib.request.ProxyHandler(through),
+        urllib.request.HTTPSHandler(context=context),
     )
     with opener.open(url, timeout=30) as reply:
         body = reply.read().decode()
@@ -53,13 +62,19 @@ def python(proxy: Proxy, url: str) -> Reply:
 
 
 def node(proxy: Proxy, url: str) -> Reply:
-    return Reply(*run("node", HERE / "fetch.mjs", proxy.port, proxy.ca, url).splitlines())
+    return Reply(
+        *run("node", HERE / "fetch.mjs", proxy.port, proxy.ca, url).splitlines()
+    )
 
 
 def java(library: str) -> Callable[[Proxy, str], Reply]:
     def fetch(proxy: Proxy, url: str) -> Reply:
         quick = ["-XX:TieredStopAtLevel=1", "-cp", f"{proxy.work}:{OKHTTP}"]
-        return Reply(*run("java", *quick, "Fetch", library, proxy.port, proxy.ca, url).splitlines())
+        return Reply(
+            *run(
+                "java", *quick, "Fetch", library, proxy.port, proxy.ca, url
+            ).splitlines()
+        )
 
     return fetch
 
@@ -89,7 +104,14 @@ def fetch_with_each(proxy: Proxy, base: str, when: str, hit: bool) -> None:
 
 
 def leaf_of(proxy: Proxy, port: int) -> str:
-    through = ["-proxy", f"127.0.0.1:{proxy.port}", "-CAfile", proxy.ca, "-servername", "localhost"]
+    through = [
+        "-proxy",
+        f"127.0.0.1:{proxy.port}",
+        "-CAfile",
+        proxy.ca,
+        "-servername",
+        "localhost",
+    ]
     shown = run("openssl", "s_client", *through, "-connect", f"localhost:{port}")
     return run("openssl", "x509", stdin=shown)
 
@@ -103,7 +125,13 @@ def key_hash(certificate: str) -> str:
 def browse(proxy: Proxy, base: str, when: str, trusted_key: str) -> None:
     """Loads the page with an empty profile. Chromium's own requests bypass the proxy and fail."""
     flags = [
-        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+        *(
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--no-first-run",
+            "--disable-sync",
+        ),
         *("--disable-background-networking", "--disable-component-update"),
         f"--user-data-dir={tempfile.mkdtemp(dir=proxy.work)}",
         f"--proxy-server=127.0.0.1:{proxy.port}",
@@ -121,37 +149,73 @@ def main(pannier: str, work: Path) -> None:
     port, admin, origin, plain, secure, untrusted = free_ports(6)
     write_site(work / "site", list(CLIENTS))
     write_certificates(work)
-    (work / "nginx.conf").write_text(NGINX.format(plain=plain, secure=secure, untrusted=untrusted))
+    (work / "nginx.conf").write_text(
+        NGINX.format(plain=plain, secure=secure, untrusted=untrusted)
+    )
     run("javac", "-cp", OKHTTP, "-d", work, HERE / "Fetch.java")
     data = ["--data-dir", work / "data"]
     proxy = Proxy(port, work / "ca.pem", work)
     proxy.ca.write_text(run(pannier, "ca", *data))
 
-    serve = [pannier, "--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{admin}", *data]
-    serve += ["--set", "tls.intercept=localhost", "--set", f"tls.extra_roots={work}/root.pem"]
-    files = [pannier, "origin", "--root", work / "site", "--listen", f"127.0.0.1:{origin}"]
+    serve = [
+        pannier,
+        "--listen",
+        f"127.0.0.1:{port}",
+        "--admin-listen",
+        f"127.0.0.1:{admin}",
+        *data,
+    ]
+    serve += [
+        "--set",
+        "tls.intercept=localhost",
+        "--set",
+        f"tls.extra_roots={work}/root.pem",
+    ]
+    files = [
+        pannier,
+        "origin",
+        "--root",
+        work / "site",
+        "--listen",
+        f"127.0.0.1:{origin}",
+    ]
     files += ["--data-dir", work / "origin"]
     nginx = ["nginx", "-p", work, "-c", "nginx.conf", "-e", "stderr"]
     https = f"https://localhost:{secure}"
 
     with server(port, work / "proxy.log", *serve):
         leaf = leaf_of(proxy, secure)
-        strict = ["-x509_strict", "-purpose", "sslserver", "-verify_hostname", "localhost"]
+        strict = [
+            "-x509_strict",
+            "-purpose",
+            "sslserver",
+            "-verify_hostname",
+            "localhost",
+        ]
         verdict = run("openssl", "verify", *strict, "-CAfile", proxy.ca, stdin=leaf)
         expect("openssl verify -x509_strict", verdict.strip().endswith("OK"), verdict)
         key = key_hash(leaf)
 
         with server(origin, work / "origin.log", *files):
-            fetch_with_each(proxy, f"http://localhost:{origin}", "pannier origin, miss", hit=False)
+            fetch_with_each(
+                proxy, f"http://localhost:{origin}", "pannier origin, miss", hit=False
+            )
             browse(proxy, f"http://localhost:{origin}", "pannier origin", key)
 
         with server(untrusted, work / "nginx.log", *nginx):
-            for name, base in [("nginx", f"http://localhost:{plain}"), ("nginx over TLS", https)]:
+            for name, base in [
+                ("nginx", f"http://localhost:{plain}"),
+                ("nginx over TLS", https),
+            ]:
                 fetch_with_each(proxy, base, f"{name}, miss", hit=False)
                 fetch_with_each(proxy, base, f"{name}, hit", hit=True)
                 browse(proxy, base, name, key)
             fetched = (work / "access.log").read_text().count("HTTP/2.0 ")
-            expect("each URL is fetched once, over HTTP/2", fetched == len(CLIENTS) + ASSETS + 1, fetched)
+            expect(
+                "each URL is fetched once, over HTTP/2",
+                fetched == len(CLIENTS) + ASSETS + 1,
+                fetched,
+            )
             reply = curl(proxy, f"https://localhost:{untrusted}/curl.txt")
             is_refused = reply.status == "502" and "tls.extra_roots" in reply.body
             expect("an untrusted backend is an error", is_refused, reply)

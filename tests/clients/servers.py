@@ -35,7 +35,9 @@ http {{
 def run(*command: object, stdin: str = "") -> str:
     """The output of a command that must succeed."""
     words = [str(word) for word in command]
-    done = subprocess.run(words, input=stdin, capture_output=True, text=True, timeout=90, check=False)
+    done = subprocess.run(
+        words, input=stdin, capture_output=True, text=True, timeout=90, check=False
+    )
     if done.returncode != 0:
         raise SystemExit(f"{' '.join(words)} failed:\n{done.stdout}{done.stderr}")
     return done.stdout
@@ -53,7 +55,9 @@ def free_ports(count: int) -> list[int]:
 def server(port: int, log: Path, *command: object) -> Iterator[None]:
     """Runs a command for the length of the block, which starts once it listens on `port`."""
     with log.open("w") as output:
-        process = subprocess.Popen([str(word) for word in command], stdout=output, stderr=output)
+        process = subprocess.Popen(
+            [str(word) for word in command], stdout=output, stderr=output
+        )
     try:
         deadline = time.monotonic() + 20
         while not listens(port):
@@ -78,7 +82,9 @@ def write_site(site: Path, names: list[str]) -> None:
         (site / f"{name}.txt").write_text(f"for {name}")
     for number in range(ASSETS):
         (site / f"{number}.js").write_text("loaded += 1;")
-    scripts = "".join(f'<script src="{number}.js"></script>' for number in range(ASSETS))
+    scripts = "".join(
+        f'<script src="{number}.js"></script>' for number in range(ASSETS)
+    )
     (site / "index.html").write_text(
         '<!doctype html><link rel="icon" href="data:,"><body><script>let loaded = 0;</script>'
         f"{scripts}<script>document.body.textContent = `${{loaded}} assets loaded`;</script>"
@@ -93,7 +99,12 @@ def write_certificates(work: Path) -> None:
         files = ["-keyout", work / f"{name}.key", "-out", work / f"{name}.pem"]
         run("openssl", "req", "-x509", "-subj", f"/CN={name}", *key, *files, *options)
 
-    leaf = ["-addext", "subjectAltName=DNS:localhost", "-addext", "basicConstraints=CA:FALSE"]
+    leaf = [
+        "-addext",
+        "subjectAltName=DNS:localhost",
+        "-addext",
+        "basicConstraints=CA:FALSE",
+    ]
     make("root")
     make("trusted", *leaf, "-CA", work / "root.pem", "-CAkey", work / "root.key")
     make("untrusted", *leaf)
