@@ -33,12 +33,21 @@ enum Aim {
     Gap(Arc<Entry>, Range<u64>),
 }
 
+/// How things stood when a request was sent.
+#[derive(Clone, Copy)]
+pub(super) struct Departure {
+    /// Steady.
+    time: u64,
+    pub ticket: Ticket,
+    /// What its answer is stored as, so that of two that overlap the later one wins.
+    generation: u64,
+}
+
 /// An answer, and when it was asked for and came.
 pub(super) struct Arrival {
     pub answer: Answer,
-    pub sent: u64,
+    pub sent: Departure,
     pub received: Now,
-    pub ticket: Ticket,
     /// The fleet's leave to share it.
     pub share: Option<super::fleet::Share>,
 }
@@ -64,7 +73,7 @@ impl Cache {
                 }
                 Aim::Validate(stored) if self.is_close_enough(query, &stored, &arrival) => {
                     self.store
-                        .set_checked(&stored.entry.row, Checked::Current(arrival.sent));
+                        .set_checked(&stored.entry.row, Checked::Current(arrival.sent.time));
                     let status = CacheStatus::forwarded(Outcome::Revalidated, why);
                     return Ok(self.serve(
                         query,
@@ -77,7 +86,7 @@ impl Cache {
                 }
                 Aim::Gap(entry, gap) if matches!(status.as_u16(), 206 | 416) => {
                     match self.next_piece(query, &entry, &gap, &arrival) {
-                        Some((entry, span)) => {
+                        Ok((entry, span)) => {
                             return Ok(self.take_in(
                                 query,
                                 Fill::piece(entry, span),
@@ -86,8 +95,9 @@ impl Cache {
                                 lead,
                             ));
                         }
-                        // It is no piece of what is stored: forget that, and ask as the client did.
-                        None => self.drop_entry(&entry.row),
+                        // Ask again as the client did.
+                        Err(reason) if reason.is_about_request() => {}
+                        Err(_) => self.drop_entry(&entry.row),
                     }
                 }
                 Aim::Validate(Stored { entry, .. }) | Aim::Gap(entry, _) => {
@@ -113,7 +123,7 @@ impl Cache {
         let arrival = self
             .ask(query, &Aim::Gap(entry.clone(), gap.clone()))
             .await?;
-        let Some((entry, span)) = self.next_piece(query, entry, &gap, &arrival) else {
+        let Ok((entry, span)) = self.next_piece(query, entry, &gap, &arrival) else {
             if arrival.answer.status.is_success() {
                 self.drop_entry(&entry.row);
             }
@@ -125,11 +135,11 @@ impl Cache {
     }
 
     async fn ask(self: &Arc<Self>, query: &Query, aim: &Aim) -> Result<Arrival, upstream::Error> {
-        let (ticket, sent) = (self.epochs.ticket(query.id), self.clock.now().steady);
+        let sent = self.departure(query);
         let mut share = None;
         if let Some(fleet) = self.fleet.as_ref().filter(|_| !matches!(aim, Aim::Gap(..))) {
             match Box::pin(self.ask_fleet(fleet, query)).await {
-                Ok(answer) => return Ok(self.arrival(answer, sent, ticket, None)),
+                Ok(answer) => return Ok(self.arrival(answer, sent, None)),
                 Err(leave) => share = leave,
             }
         }
@@ -160,14 +170,25 @@ impl Cache {
             }
         }
         let answer = self.upstream.send(outgoing).await?;
-        Ok(self.arrival(answer, sent, ticket, share))
+        Ok(self.arrival(answer, sent, share))
+    }
+
+    fn departure(&self, query: &Query) -> Departure {
+        Departure {
+            time: self.clock.now().steady,
+            ticket: self.epochs.ticket(query.id),
+            generation: if self.is_ready() {
+                self.store.next_generation()
+            } else {
+                0
+            },
+        }
     }
 
     fn arrival(
         &self,
         mut answer: Answer,
-        sent: u64,
-        ticket: Ticket,
+        sent: Departure,
         share: Option<super::fleet::Share>,
     ) -> Arrival {
         let received = self.clock.now();
@@ -180,7 +201,6 @@ impl Cache {
             answer,
             sent,
             received,
-            ticket,
             share,
         }
     }
@@ -192,7 +212,7 @@ impl Cache {
         body: Body,
         why: NotStored,
     ) -> Result<Reply, upstream::Error> {
-        let (method, sent) = (&query.head.method, self.clock.now().steady);
+        let (method, sent) = (&query.head.method, self.departure(query));
         // Once sent, a write may take effect even though its answer never comes.
         let unanswered = (!method.is_safe()).then(|| super::purge::Unanswered::new(self, query));
         let answer = self.upstream.send(self.outgoing(query, body)).await;
@@ -206,9 +226,12 @@ impl Cache {
         let written = invalidation::invalidated(method, &query.url, status, fields);
         let represents = !query.treatment.bypass
             && invalidation::represents_target(method, &query.url, status, fields);
-        let expected = self.epochs.ticket(query.id).after_one_write();
+        let sent = Departure {
+            ticket: sent.ticket.after_one_write(),
+            ..sent
+        };
         self.invalidate(written).await;
-        let arrival = self.arrival(answer, sent, expected, None);
+        let arrival = self.arrival(answer, sent, None);
         if represents
             && let Ok(entry) = self.draft(query, &arrival, status, &arrival.answer.fields)
             && entry.record.terms.explicit.is_some()
@@ -256,10 +279,7 @@ impl Cache {
             status.as_u16(),
             200 | 206 | 300..=303 | 307 | 308 | 404 | 410
         );
-        let about_request = matches!(
-            fill,
-            Err(NotStored::Authorization | NotStored::RequestNoStore)
-        );
+        let about_request = fill.as_ref().is_err_and(|reason| reason.is_about_request());
         if let Some(old) = old.filter(|_| says_changed && !about_request) {
             match fill {
                 Ok(_) | Err(NotStored::Method) => {
@@ -329,9 +349,14 @@ impl Cache {
             ..CacheStatus::forwarded(Outcome::Revalidated, why)
         };
         let cookies = self.cookies(&arrival.answer.fields);
+        let mut forbidden = false;
         let entry = match self.draft(query, &arrival, old.entry.status(), &fields) {
             Ok(draft) => {
-                let entry = self.renew(with_body_of(draft, &old.entry), &old.entry, arrival.ticket);
+                let entry = self.renew(
+                    with_body_of(draft, &old.entry),
+                    &old.entry,
+                    arrival.sent.ticket,
+                );
                 self.watch(&entry, &query.treatment);
                 if let Some(share) = arrival.share {
                     self.share(share, &entry);
@@ -355,11 +380,7 @@ impl Cache {
                     ..(*old.entry).clone()
                 };
                 entry.record.terms.born = arrival.received.steady as i64;
-                if !matches!(reason, NotStored::Authorization | NotStored::RequestNoStore)
-                    && entry.bytes.is_some()
-                {
-                    self.drop_entry(&entry.row);
-                }
+                forbidden = !reason.is_about_request();
                 Arc::new(entry)
             }
         };
@@ -372,14 +393,18 @@ impl Cache {
             arrival.received.steady,
         );
         self.touch(query, &stored, false);
-        self.answer(
+        let reply = self.answer(
             query,
             Source {
                 cookies,
                 ..stored.into()
             },
             status,
-        )
+        );
+        if forbidden {
+            self.drop_entry(&old.entry.row);
+        }
+        reply
     }
 
     /// The backend has a newer version, but a rule accepts one this far behind.
@@ -405,9 +430,9 @@ impl Cache {
         entry: &Entry,
         gap: &Range<u64>,
         arrival: &Arrival,
-    ) -> Option<(Entry, Range<u64>)> {
+    ) -> Result<(Entry, Range<u64>), NotStored> {
         let fields = &arrival.answer.fields;
-        let (span, length) = span_of(&arrival.answer)?;
+        let (span, length) = span_of(&arrival.answer).ok_or(NotStored::Partial)?;
         // RFC 9110 §15.3.7 lets an answer to If-Range leave out Last-Modified, but not ETag.
         let agrees = |name| {
             fields
@@ -420,9 +445,11 @@ impl Cache {
             && agrees("content-encoding")
             && length == entry.record.length
             && span.contains(&gap.start);
-        let merged = fits.then(|| conditional::freshen(&entry.fields, fields))?;
-        let draft = self.draft(query, arrival, StatusCode::OK, &merged).ok()?;
-        Some((with_body_of(draft, entry), span))
+        let merged = fits
+            .then(|| conditional::freshen(&entry.fields, fields))
+            .ok_or(NotStored::Partial)?;
+        let draft = self.draft(query, arrival, StatusCode::OK, &merged)?;
+        Ok((with_body_of(draft, entry), span))
     }
 
     /// The entry, as yet without a body, that a response would be stored as.
@@ -434,7 +461,11 @@ impl Cache {
         fields: &Fields,
     ) -> Result<Entry, NotStored> {
         let (request, forced) = (query.headers(), query.treatment.lifetime.is_some());
-        let (sent, received) = (arrival.sent, arrival.received);
+        // A lifetime that is meant for a file must not keep the error that once stood in its place.
+        if forced && status.as_u16() >= 400 {
+            return Err(NotStored::Status);
+        }
+        let (sent, received) = (arrival.sent.time, arrival.received);
         let exchange = Exchange {
             request,
             wants: &query.wants,
@@ -466,6 +497,7 @@ impl Cache {
         let mut entry = Entry {
             row: Row {
                 id: store::variant_id(query.id, variant.digest()),
+                generation: arrival.sent.generation,
                 partition: query.treatment.partition,
                 backend: backend_key(url.origin()),
                 directory: xxh3_64(
@@ -480,6 +512,8 @@ impl Cache {
                 status: if partial { 200 } else { status.as_u16() },
                 repeat_with: repeatable.then(|| variant.selecting(request)),
                 local_only: arrival.answer.local_only,
+                has_cookies: self.options.keep_set_cookie
+                    && fields.iter().any(|(name, _)| is_cookie(name)),
                 cost: received.steady.saturating_sub(sent) as f32 / 1000.0,
                 length: UNKNOWN,
                 url,
@@ -527,9 +561,6 @@ impl Cache {
 
     /// The cookies that the stored copy leaves out.
     fn cookies(&self, fields: &Fields) -> Option<Fields> {
-        let is_cookie = |name: &[u8]| {
-            name.eq_ignore_ascii_case(b"set-cookie") || name.eq_ignore_ascii_case(b"set-cookie2")
-        };
         let any = !self.options.keep_set_cookie && fields.iter().any(|(name, _)| is_cookie(name));
         any.then(|| fields.filter(is_cookie).freeze())
     }
@@ -574,6 +605,10 @@ pub(super) fn is_resumable(entry: &Entry) -> bool {
 
 pub(super) fn backend_key(origin: &str) -> u32 {
     xxh3_64(origin.as_bytes()) as u32
+}
+
+fn is_cookie(name: &[u8]) -> bool {
+    name.eq_ignore_ascii_case(b"set-cookie") || name.eq_ignore_ascii_case(b"set-cookie2")
 }
 
 fn with_body_of(mut draft: Entry, old: &Entry) -> Entry {

@@ -93,7 +93,7 @@ impl Cache {
         let entry = Arc::new(entry);
         let given = (kind == Kind::AskedRange).then(|| span.clone());
         let tap = Spool::start(span.clone(), kind == Kind::Whole);
-        let room = self.make_room(query, &entry, &span, kind, arrival.ticket);
+        let room = self.make_room(query, &entry, &span, kind, arrival.sent.ticket);
         let verdict = room.as_ref().map(drop).map_err(|reason| *reason);
         let keeper = room.ok().map(|(reservation, allowance)| Keeper {
             unwritten: BytesMut::with_capacity((span.end - span.start).min(BLOCK as u64) as usize),
@@ -101,7 +101,7 @@ impl Cache {
             written: 0,
             allowance,
             reservation,
-            ticket: arrival.ticket,
+            ticket: arrival.sent.ticket,
             share: arrival.share,
         });
         if let Some(lead) = &lead {
@@ -420,6 +420,7 @@ impl Pump {
                 }
                 joined.fields = conditional::freshen(&current.fields, &piece.fields);
                 joined.runs = current.runs.clone();
+                joined.row.generation = self.cache.store.next_generation();
                 piece.runs.iter().for_each(|run| joined.add_run(*run));
             }
             // Another fetch may have added its piece since the entry was read.

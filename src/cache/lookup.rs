@@ -7,7 +7,7 @@ use super::{Cache, Forward, Query, serve};
 use crate::access::Reach;
 use crate::clock::millis;
 use crate::consistency::{self, Basis, Check, Plan};
-use crate::semantics::Standing;
+use crate::semantics::{Standing, vary};
 use crate::store::{self, Checked, Entry, Found};
 
 #[derive(Clone)]
@@ -52,17 +52,18 @@ impl Cache {
         }
         let now = self.clock.now().steady;
         let seconds = (now / 1000) as u32;
-        let Some(mut found) = self.find(query, self.store.newest(query.id), seconds).await else {
+        let newest = self.store.get(self.store.newest(query.id), seconds).await;
+        let Some(mut found) = newest.filter(|found| found.entry.record.url == *query.key()) else {
             return miss(Forward::UriMiss, 0);
         };
-        if !found
-            .entry
-            .record
-            .variant
-            .matches(query.headers(), &self.keys)
-        {
+        // A credential's own response comes before one that anybody may have.
+        let may_have_own = self.options.private
+            && !found.entry.record.terms.private
+            && vary::has_credential(query.headers());
+        if may_have_own || !self.is_for(query, &found.entry) {
             match Box::pin(self.other_variant(query, found, seconds)).await {
                 Ok(other) => found = other,
+                Err(0) => return miss(Forward::UriMiss, 0),
                 Err(variant) => return miss(Forward::VaryMiss, variant),
             }
         }
@@ -84,6 +85,17 @@ impl Cache {
         }
     }
 
+    /// What could answer with no backend: a response that is only stale, or one that holds the
+    /// start of the wanted range.
+    pub fn stand_in<'a>(&self, query: &Query, lookup: &'a Lookup) -> Option<&'a Stored> {
+        match lookup {
+            Lookup::Wanting(stored, Forward::Partial) => {
+                serve::held_part(query, &stored.entry).map(|_| stored)
+            }
+            other => other.stale(),
+        }
+    }
+
     /// No write or purge has removed it, nor a newer version replaced it, since it was found.
     pub fn is_still_stored(&self, stored: &Stored) -> bool {
         let row = &stored.entry.row;
@@ -92,11 +104,8 @@ impl Cache {
             .is_some_and(|now| now.generation == row.generation)
     }
 
-    async fn find(&self, query: &Query, id: store::Id, now: u32) -> Option<Found> {
-        self.store
-            .get(id, now)
-            .await
-            .filter(|found| self.may_see(query, &found.entry))
+    fn is_for(&self, query: &Query, entry: &Entry) -> bool {
+        self.may_see(query, entry) && entry.record.variant.matches(query.headers(), &self.keys)
     }
 
     /// Every check but Vary that stands between an entry and a request.
@@ -106,22 +115,21 @@ impl Cache {
             && !(record.local_only && query.reach == Reach::Remote)
             && (!record.terms.forced || query.treatment.lifetime.is_some())
             && (!record.terms.private || self.options.private)
+            && (!record.has_cookies || self.options.keep_set_cookie)
     }
 
     /// The newest variant's Vary, being the backend's latest word, tells which one a request selects.
     async fn other_variant(&self, query: &Query, any: Found, now: u32) -> Result<Found, u128> {
         let (variant, fields) = (&any.entry.record.variant, &any.entry.fields);
         let digest = |private| variant.digest_for(query.headers(), private, &self.keys);
-        for private in [true, false]
-            .into_iter()
-            .filter(|&private| self.options.private || !private)
-        {
-            let digest = digest(private);
+        let own =
+            (self.options.private && vary::has_credential(query.headers())).then(|| digest(true));
+        for digest in own.into_iter().chain([digest(false), 0]) {
             let found = self
-                .find(query, store::variant_id(query.id, digest), now)
+                .store
+                .get(store::variant_id(query.id, digest), now)
                 .await;
-            if let Some(found) = found.filter(|found| found.entry.record.variant.digest() == digest)
-            {
+            if let Some(found) = found.filter(|found| self.is_for(query, &found.entry)) {
                 return Ok(found);
             }
         }
@@ -129,7 +137,11 @@ impl Cache {
             || (self.upstream.link(query.url.origin()) == crate::upstream::Link::Gone
                 && variant.is_decodable(fields, query.headers()));
         let likely = digest(any.entry.record.terms.private);
-        if will_do { Ok(any) } else { Err(likely) }
+        if will_do && self.may_see(query, &any.entry) {
+            Ok(any)
+        } else {
+            Err(likely)
+        }
     }
 
     pub(super) fn appraise(&self, found: Found, treatment: &Treatment, now: u64) -> Stored {

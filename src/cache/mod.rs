@@ -130,6 +130,7 @@ impl Cache {
         cache.store.load(move |rows| {
             if let Some(cache) = loading.upgrade() {
                 cache.restore(rows);
+                cache.store.restore_outdated();
                 cache.finish_loading();
             }
         })?;

@@ -11,6 +11,7 @@ use super::purge::Ticket;
 use super::query::Purpose;
 use super::{Cache, Query};
 use crate::policy::{Access, Shadows, Spec};
+use crate::semantics::vary::PRIVATE_BIT;
 use crate::settings::{DEFAULT_PARTITION, Settings};
 use crate::store::{Entry, INLINE_MAX, Id, Row};
 
@@ -232,7 +233,9 @@ impl Cache {
             .get(&id)
             .map_or(0, |all| all.saturating_sub(reservation.bytes));
         if self.epochs.ticket(id) != ticket
-            || stored.is_some_and(|stored| stored.partition != partition.key)
+            || stored.is_some_and(|it| {
+                it.partition != partition.key || it.generation > entry.row.generation
+            })
             || !ledger.resize(id, entry.row.charge + still_arriving, room)
         {
             return Err(Uncommitted::Refused);
@@ -245,21 +248,21 @@ impl Cache {
         let entry = self.store.put(entry, room.now as u32);
         ledger.enter(&entry.row, &self.store);
         drop(ledger);
-        self.limit_variants(&entry);
+        self.limit_variants(id);
         Ok(entry)
     }
 
-    /// Keeps a URL's variants few. One that needs no variants replaces them all, and the reverse.
-    fn limit_variants(&self, new: &Entry) {
-        let url = new.row.id & !0xffff;
+    /// Keeps a URL's variants few. Among shared responses, one with no Vary replaces those with
+    /// one, and the reverse.
+    fn limit_variants(&self, new: Id) {
+        let url = new & !0xffff;
+        let is_shared = |id: Id| id as u16 & PRIVATE_BIT == 0;
         let ids = self.store.ids_of(url);
-        let outdated = match new.row.id == url {
-            true => &ids[1.min(ids.len())..],
-            false if new.record.variant.has_vary() && ids.first() == Some(&url) => &ids[..1],
-            false => &ids[..ids.len().saturating_sub(MAX_VARIANTS)],
-        };
-        for &id in outdated {
-            self.remove(id, None);
+        let excess = ids.len().saturating_sub(MAX_VARIANTS);
+        for (index, id) in ids.into_iter().enumerate().filter(|&(_, id)| id != new) {
+            if index < excess || (is_shared(new) && is_shared(id) && (new == url || id == url)) {
+                self.remove(id, None);
+            }
         }
     }
 

@@ -11,7 +11,10 @@ use tokio::time::Instant;
 
 use super::{Cache, Query};
 use crate::message::{Selector, Url};
-use crate::store::{self, Entry, Id};
+use crate::store::{self, Found, Id};
+
+/// Past this many writes before the index is loaded, every entry is taken to be out of date.
+const MAX_DEFERRED: usize = 1 << 20;
 
 /// Counts of purges: one for all broad ones, and one for each stripe of URLs.
 pub(super) struct Epochs {
@@ -119,6 +122,9 @@ impl Cache {
 
     pub(super) fn finish_loading(&self) {
         let mut deferred = self.loading.deferred.lock();
+        if deferred.len() > MAX_DEFERRED {
+            deferred.extend(self.store.all().map(|(id, _)| id & !0xffff));
+        }
         for url in std::mem::take(&mut *deferred) {
             self.remove_url(url);
         }
@@ -149,13 +155,13 @@ impl Cache {
                 ledger.pinned.remove(id);
             }
         }
-        let settled = removed.is_empty() || self.store.settle(true).await;
+        let settled = self.store.settle(!removed.is_empty()).await;
         settled.then_some(removed.len() as u64).ok_or(PurgeError)
     }
 
     /// Drops what a write has made out of date. A pin stays, for the next version.
     pub(super) async fn invalidate(self: &Arc<Self>, selectors: Vec<Selector>) {
-        let mut any = false;
+        let is_write = !selectors.is_empty();
         for selector in selectors.into_iter().map(|selector| self.keyed(selector)) {
             self.fleet
                 .iter()
@@ -164,15 +170,18 @@ impl Cache {
                 let mut deferred = self.loading.deferred.lock();
                 if !self.is_ready() {
                     self.epochs.stripe(store::url_id(url)).fetch_add(1, SeqCst);
-                    deferred.push(store::url_id(url));
+                    if deferred.len() <= MAX_DEFERRED {
+                        deferred.push(store::url_id(url));
+                    }
                     continue;
                 }
             } else if self.store.is_writable() {
                 self.ready().await;
             }
-            any |= !self.forget(&selector).await.is_empty();
+            self.forget(&selector).await;
         }
-        if any {
+        // Also when nothing was stored: a copy that was evicted just now is still on the disk.
+        if is_write && self.is_ready() {
             self.store.settle(false).await;
         }
     }
@@ -191,7 +200,7 @@ impl Cache {
         self.epochs.broad.fetch_add(1, SeqCst);
         self.let_commits_finish();
         let mut removed = Vec::new();
-        self.for_each_selected(selector, |entry| {
+        self.for_each_selected(selector, |Found { entry, .. }| {
             removed.extend(self.remove(entry.row.id, None).then_some(entry.row.id));
         })
         .await;
@@ -216,7 +225,7 @@ impl Cache {
             .for_each(|partition| drop(partition.ledger.lock()));
     }
 
-    async fn for_each_selected(&self, selector: &Selector, mut visit: impl FnMut(Arc<Entry>)) {
+    async fn for_each_selected(&self, selector: &Selector, mut visit: impl FnMut(Found)) {
         let ids: Vec<Id> = match selector {
             Selector::Url(url) => self.store.ids_of(store::url_id(url)).into_vec(),
             Selector::Group { .. } => self
@@ -229,11 +238,10 @@ impl Cache {
         };
         for id in ids {
             tokio::task::coop::consume_budget().await;
-            let entry = self.store.peek(id).await.map(|found| found.entry);
-            if let Some(entry) =
-                entry.filter(|it| selector.matches(&it.record.url, &it.record.groups))
-            {
-                visit(entry);
+            let is_selected =
+                |it: &Found| selector.matches(&it.entry.record.url, &it.entry.record.groups);
+            if let Some(found) = self.store.peek(id).await.filter(is_selected) {
+                visit(found);
             }
         }
     }
@@ -245,7 +253,7 @@ impl Cache {
         }
         self.ready().await;
         let mut count = 0;
-        self.for_each_selected(&self.keyed(selector), |entry| {
+        self.for_each_selected(&self.keyed(selector), |Found { entry, checked }| {
             let id = entry.row.id;
             let Some(stored) = self.store.summary(id) else {
                 return;
@@ -256,7 +264,10 @@ impl Cache {
                 false => partition.ledger.lock().pinned.remove(&id),
             };
             if entry.row.pinned != pinned {
-                self.renew((*entry).clone(), &entry, self.epochs.ticket(id));
+                let renewed = self.renew((*entry).clone(), &entry, self.epochs.ticket(id));
+                checked
+                    .into_iter()
+                    .for_each(|it| self.store.set_checked(&renewed.row, it));
             }
             count += 1;
         })

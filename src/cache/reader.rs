@@ -56,13 +56,19 @@ impl Reader {
             Piece::Text(text) => Some(sum + text.len() as u64),
             Piece::Span(span) => (span.end != UNKNOWN).then(|| sum + span.end - span.start),
         });
+        // Opened now, the first file stays readable whatever becomes of the entry.
+        let first_run = pieces.iter().find_map(|piece| match piece {
+            Piece::Span(span) if entry.bytes.is_none() => entry.run_at(span.start),
+            _ => None,
+        });
+        let open = first_run.and_then(|run| Some((*run, cache.store.open_run(run).ok()?)));
         let (cache, query, pieces) = (cache.clone(), query.clone(), pieces.into());
         let reader = Self {
             cache,
             query,
             entry,
             tap,
-            open: None,
+            open,
             files_failed: false,
             pieces,
         };

@@ -41,7 +41,9 @@ impl From<Stored> for Source {
 }
 
 fn is_not_modified(query: &Query, entry: &Entry) -> bool {
-    entry.status().is_success() && conditional::not_modified(query.headers(), &entry.fields)
+    query.head.method.is_safe()
+        && entry.status().is_success()
+        && conditional::not_modified(query.headers(), &entry.fields)
 }
 
 fn selection(query: &Query, entry: &Entry) -> Selection {
@@ -69,6 +71,17 @@ pub(super) fn first_gap(query: &Query, entry: &Entry) -> Option<Range<u64>> {
     }
 }
 
+/// Of one wanted range that is not all held, the part from its start that is. With no backend to
+/// ask, a player can then play as much of a film as was watched before.
+pub(super) fn held_part(query: &Query, entry: &Entry) -> Option<Range<u64>> {
+    let gap = first_gap(query, entry)?;
+    let Selection::Ranges(ranges) = selection(query, entry) else {
+        return None;
+    };
+    let [wanted] = &ranges[..] else { return None };
+    Some(wanted.start..gap.start).filter(|held| !held.is_empty())
+}
+
 impl Cache {
     /// Answers from a stored response, which counts as a read of it.
     pub fn serve(
@@ -77,38 +90,28 @@ impl Cache {
         stored: Stored,
         status: CacheStatus,
     ) -> Reply {
+        let mut status = CacheStatus {
+            ttl: Some(stored.standing.ttl_seconds()),
+            ..status
+        };
+        let mut given = None;
         if status.outcome == Outcome::Stale {
             self.owe_check(&stored.entry);
+            given = held_part(query, &stored.entry);
+        }
+        if given.is_some() {
+            status.detail = Some("stale-held-part");
+            self.note_miss(query);
         }
         self.touch(query, &stored, true);
-        let ttl = Some(stored.standing.ttl_seconds());
-        self.answer(query, stored.into(), CacheStatus { ttl, ..status })
-    }
-
-    /// With no backend to ask, as much of one wanted range as is held from its start: a player
-    /// then plays the part of a film that was watched before.
-    pub fn serve_held_part(
-        self: &Arc<Self>,
-        query: &Arc<Query>,
-        stored: &Stored,
-        status: CacheStatus,
-    ) -> Option<Reply> {
-        let Selection::Ranges(ranges) = selection(query, &stored.entry) else {
-            return None;
-        };
-        let [wanted] = &ranges[..] else { return None };
-        let held = wanted.start..stored.entry.first_gap(wanted)?.start;
-        (!held.is_empty()).then(|| {
-            self.touch(query, stored, true);
-            self.answer(
-                query,
-                Source {
-                    given: Some(held),
-                    ..stored.clone().into()
-                },
-                status,
-            )
-        })
+        self.answer(
+            query,
+            Source {
+                given,
+                ..stored.into()
+            },
+            status,
+        )
     }
 
     pub(super) fn answer(

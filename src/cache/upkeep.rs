@@ -117,7 +117,9 @@ impl Cache {
                 (saved_at, saved_requests) = (Instant::now(), requests);
                 self.saving.changed();
             }
-            if self.saving.changed.swap(false, Relaxed) && self.save_state().await.is_err() {
+            let changed =
+                self.saving.changed.swap(false, Relaxed) || self.store.has_unsaved_outdated();
+            if changed && self.save_state().await.is_err() {
                 self.saving.changed();
             }
         }
@@ -173,6 +175,7 @@ impl Cache {
             misses: self.misses.lock().clone(),
             reports,
         };
+        self.store.save_outdated();
         self.store.directory().save(STATE_FILE, &state)
     }
 

@@ -145,7 +145,12 @@ pub(super) async fn drain(mut body: Body, most: u64) -> Result<(), WarmError> {
 impl Cache {
     /// Lets a background fetch of a new version finish, as far as it can be kept.
     pub(super) async fn drain_if_new(&self, reply: Reply) {
-        if reply.cache.outcome == Outcome::Miss && reply.cache.stored && !self.is_metered() {
+        let is_whole = reply.status != StatusCode::PARTIAL_CONTENT;
+        if reply.cache.outcome == Outcome::Miss
+            && reply.cache.stored
+            && is_whole
+            && !self.is_metered()
+        {
             let _ = drain(reply.body, self.options.capacity / 4).await;
         }
     }

@@ -6,7 +6,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::{Request, Response, Version};
+use http::request::Parts;
+use http::{Request, Response, StatusCode, Version, header};
+use http_body::Body as _;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
@@ -16,9 +18,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::Proxy;
 use super::line::Line;
+use super::problem::Problem;
 use super::respond::Sent;
 use super::tunnel::Tunnel;
 use super::wire::{Transport, Wire};
+use crate::message::Body;
 use crate::upstream::Interim;
 
 /// The most bytes and fields in a request's head.
@@ -37,7 +41,7 @@ pub(super) struct Peer {
     pub client: u32,
     /// Set if the connection runs inside a CONNECT.
     pub tunnel: Option<Tunnel>,
-    interim: Interim,
+    line: Arc<Line>,
 }
 
 impl Peer {
@@ -47,11 +51,10 @@ impl Peer {
         tunnel: Option<Tunnel>,
         line: &Arc<Line>,
     ) -> Self {
-        let line = line.clone();
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
         Self {
             client: foldhash::fast::FixedState::default().hash_one(address.ip()) as u32,
-            interim: Arc::new(move |status, fields| line.send_interim(status, &fields)),
+            line: line.clone(),
             address,
             local,
             tunnel,
@@ -60,7 +63,10 @@ impl Peer {
 
     /// Where a backend's 1xx responses go. HTTP/1.0 has none, and hyper sends none in HTTP/2.
     pub fn interim(&self, version: Version) -> Option<Interim> {
-        (version == Version::HTTP_11).then(|| self.interim.clone())
+        (version == Version::HTTP_11).then(|| {
+            let (line, request) = (self.line.clone(), self.line.current_request());
+            Arc::new(move |status, fields| line.send_interim(request, status, &fields)) as Interim
+        })
     }
 }
 
@@ -68,7 +74,6 @@ impl Peer {
 struct Session {
     proxy: Arc<Proxy>,
     peer: Peer,
-    line: Arc<Line>,
 }
 
 impl Session {
@@ -77,9 +82,9 @@ impl Session {
         request: Request<Incoming>,
     ) -> Result<Response<Sent>, Infallible> {
         let (started, version) = (Instant::now(), request.version());
-        let (open, must_wait) = self.line.begin();
+        let (open, must_wait) = self.peer.line.begin();
         if must_wait {
-            self.line.flushed().await;
+            self.peer.line.flushed().await;
         }
         let answered = self.proxy.handle(&self.peer, request).await;
         Ok(self
@@ -96,11 +101,7 @@ impl Proxy {
         line: Arc<Line>,
     ) -> impl Future<Output = ()> + Send {
         let io = TokioIo::new(Wire::new(io, line.clone()));
-        let session = Arc::new(Session {
-            proxy: self,
-            peer,
-            line: line.clone(),
-        });
+        let session = Arc::new(Session { proxy: self, peer });
         let connection = http1::Builder::new()
             .half_close(true)
             .preserve_header_case(true)
@@ -128,11 +129,7 @@ impl Proxy {
     {
         line.set_multiplexed();
         let draining = self.draining.child_token();
-        let session = Arc::new(Session {
-            proxy: self,
-            peer,
-            line: line.clone(),
-        });
+        let session = Arc::new(Session { proxy: self, peer });
         let connection = http2::Builder::new(TokioExecutor::new())
             .auto_date_header(false)
             .max_concurrent_streams(MAX_STREAMS)
@@ -151,6 +148,30 @@ impl Proxy {
         };
         if let Some(Err(error)) = line.run(serving).await {
             tracing::debug!("a client's connection failed: {error}");
+        }
+    }
+
+    /// A request's body, to send on. A small one of an idempotent request is read first, so that
+    /// it can be sent again if a pooled connection turns out to be dead.
+    pub(super) async fn upload(&self, head: &Parts, body: Incoming) -> Result<Body, Problem> {
+        const REPEATABLE: u64 = 64 << 10;
+        let is_small = body
+            .size_hint()
+            .exact()
+            .is_some_and(|length| (1..=REPEATABLE).contains(&length));
+        if !(is_small && head.method.is_idempotent()) || head.headers.contains_key(header::EXPECT) {
+            return Ok(Body::stream(body));
+        }
+        match tokio::time::timeout(self.options.idle_timeout, body.collect()).await {
+            Ok(Ok(all)) => Ok(Body::Whole(all.to_bytes())),
+            Ok(Err(_)) => Err(Problem::bad_request(
+                "The request's body ended before its Content-Length.",
+            )),
+            Err(_) => Err(Problem::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "http_request_error",
+                "The request's body did not arrive within proxy.idle_timeout.",
+            )),
         }
     }
 

@@ -15,7 +15,7 @@ use super::{Proxy, Visit, upgrade};
 use crate::cache::{CacheStatus, Detached, Lookup, Outcome, Query, Reply, Stored};
 use crate::message::{Body, Url};
 use crate::semantics::NotStored;
-use crate::upstream::Link;
+use crate::upstream::{self, Link};
 
 impl Proxy {
     pub(super) async fn handle(
@@ -88,11 +88,14 @@ impl Proxy {
         let serve_stale =
             |stored: &Stored, why| cache.serve(query, stored.clone(), CacheStatus::stale(why));
 
+        let stand_in = cache.stand_in(query, &lookup);
         if cache.is_offline() {
-            return match lookup.stale() {
-                Some(stored) => Ok(serve_stale(stored, "stale-offline")),
-                None => self.without_backend(query, &lookup, Problem::offline(&query.url)),
-            };
+            return stand_in
+                .map(|stored| serve_stale(stored, "stale-offline"))
+                .ok_or_else(|| {
+                    cache.note_miss(query);
+                    Problem::offline(&query.url)
+                });
         }
         if let Some(stored) = lookup.stale()
             && stored.standing.usable_while_revalidating(wants)
@@ -104,16 +107,15 @@ impl Proxy {
         if wants.only_if_cached {
             return Err(Problem::not_cached());
         }
-        let Some(stored) = lookup
-            .stale()
+        let Some(stored) = stand_in
             .filter(|it| it.standing.usable_when_cut_off(wants))
             .cloned()
         else {
-            let fetched = cache.fetch(query, lookup.clone()).await;
-            return fetched.or_else(|error| match error.is_unreachable() {
-                true => self.without_backend(query, &lookup, error.into()),
-                false => Err(error.into()),
-            });
+            let fetched = cache.fetch(query, lookup).await;
+            if fetched.as_ref().is_err_and(upstream::Error::is_unreachable) {
+                cache.note_miss(query);
+            }
+            return Ok(fetched?);
         };
 
         // There is a stale answer to fall back on, so no timeout is paid twice, and none in full.
@@ -158,26 +160,6 @@ impl Proxy {
         }
     }
 
-    /// The part of a range that is held, or else `problem`, noting what was missed.
-    fn without_backend(
-        &self,
-        query: &Arc<Query>,
-        lookup: &Lookup,
-        problem: Problem,
-    ) -> Result<Reply, Problem> {
-        self.cache.note_miss(query);
-        let held = match lookup {
-            Lookup::Wanting(stored, _)
-                if self.cache.is_offline() || stored.standing.usable_when_cut_off(&query.wants) =>
-            {
-                self.cache
-                    .serve_held_part(query, stored, CacheStatus::stale("stale-held-part"))
-            }
-            _ => None,
-        };
-        held.ok_or(problem)
-    }
-
     async fn pass(
         &self,
         query: &Arc<Query>,
@@ -187,7 +169,8 @@ impl Proxy {
         if query.wants.only_if_cached {
             return Err(Problem::not_cached());
         }
-        Ok(self.cache.pass(query, Body::stream(body), why).await?)
+        let body = self.upload(&query.head, body).await?;
+        Ok(self.cache.pass(query, body, why).await?)
     }
 
     /// A GET with a body may be answered from the cache, but its own answer may depend on the body.

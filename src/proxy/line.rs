@@ -122,10 +122,14 @@ impl Line {
         .await;
     }
 
-    /// Queues a 1xx response, unless the final one is on its way.
-    pub fn send_interim(&self, status: StatusCode, fields: &Fields) {
+    pub fn current_request(&self) -> u64 {
+        self.state.lock().serial
+    }
+
+    /// Queues a 1xx response, unless the final one to `request` is on its way or has gone.
+    pub fn send_interim(&self, request: u64, status: StatusCode, fields: &Fields) {
         let mut state = self.state.lock();
-        if state.interim.len() < MAX_INTERIM && state.takes_interim {
+        if state.interim.len() < MAX_INTERIM && state.takes_interim && state.serial == request {
             let reason = status.canonical_reason().unwrap_or("Early Hints");
             state
                 .interim

@@ -110,6 +110,11 @@ impl NotStored {
         )
     }
 
+    /// It says nothing against what is stored for other requests.
+    pub fn is_about_request(self) -> bool {
+        matches!(self, Self::Authorization | Self::RequestNoStore)
+    }
+
     /// The word that Cache-Status and the log carry, and a sentence for people.
     fn describe(self) -> (&'static str, &'static str) {
         match self {

@@ -25,6 +25,9 @@ const PUBLIC: [&str; 5] = [
     "user-agent",
 ];
 
+/// Set in the digest of a private variant, and in no other.
+pub const PRIVATE_BIT: u16 = 1 << 15;
+
 /// The keys of the digests.
 pub struct Keys {
     /// Random for each data directory, so that a digest cannot be tried against guessed secrets.
@@ -92,12 +95,17 @@ impl Variant {
             }
             digest.update(b"\n");
         }
-        digest
+        let bits = digest
             .sign()
             .as_ref()
             .iter()
             .take(16)
-            .fold(0, |all, &byte| all << 8 | u128::from(byte))
+            .fold(0, |all, &byte| all << 8 | u128::from(byte));
+        if private {
+            bits | u128::from(PRIVATE_BIT)
+        } else {
+            bits & !u128::from(PRIVATE_BIT)
+        }
     }
 
     pub fn matches(&self, request: &HeaderMap, keys: &Keys) -> bool {

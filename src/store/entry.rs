@@ -51,6 +51,8 @@ pub struct Record {
     pub groups: Vec<String>,
     /// It came from an address that remote clients may not reach.
     pub local_only: bool,
+    /// Its fields include Set-Cookie.
+    pub has_cookies: bool,
     /// The seconds that the backend took to answer.
     pub cost: f32,
     /// Of the whole body, however much of it is held.

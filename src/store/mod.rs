@@ -18,7 +18,7 @@ mod writer;
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
@@ -36,6 +36,8 @@ use crate::platform;
 
 /// The bytes of records that may wait for the writer before fetches have to.
 const BACKLOG: usize = 8 << 20;
+
+const OUTDATED_FILE: &str = "outdated";
 
 /// A stored entry as a lookup found it.
 #[derive(Clone)]
@@ -55,6 +57,9 @@ pub struct Usage {
 pub struct Store {
     shared: Arc<Shared>,
     writer: Mutex<Option<JoinHandle<()>>>,
+    outdated_changed: AtomicBool,
+    /// How many of the removals are known to have reached the disk.
+    settled: AtomicU64,
 }
 
 /// What the writer shares with everyone else.
@@ -66,6 +71,8 @@ struct Shared {
     memory: memory::Memory,
     health: health::Health,
     generation: AtomicU64,
+    /// Entries removed or replaced so far.
+    removals: AtomicU64,
     jobs: Mutex<writer::Jobs>,
     wake_writer: Condvar,
     backlog_taken: Notify,
@@ -90,6 +97,7 @@ impl Shared {
                 jobs.erasures.extend(leftovers.place);
                 jobs.deletions.extend(leftovers.files);
             });
+            self.removals.fetch_add(1, Relaxed);
         }
     }
 
@@ -112,6 +120,7 @@ impl Store {
             directory,
             health: health::Health::default(),
             generation: AtomicU64::new(1),
+            removals: 0.into(),
             jobs: Mutex::default(),
             wake_writer: Condvar::new(),
             backlog_taken: Notify::new(),
@@ -120,6 +129,8 @@ impl Store {
         Self {
             shared: Arc::new(shared),
             writer: Mutex::new(None),
+            outdated_changed: false.into(),
+            settled: 0.into(),
         }
     }
 
@@ -205,6 +216,14 @@ impl Store {
                 Err(_) => return Some(Arc::new(entry)),
             }
         }
+        // A file that is missing or short shows now, while the request can still become a miss.
+        let mut first_runs = entry.runs.iter().take(4).filter(|_| entry.bytes.is_none());
+        if first_runs.any(|run| {
+            self.open_run(run)
+                .is_err_and(|error| runs::is_damage(&error))
+        }) {
+            return None;
+        }
         let entry = Arc::new(entry);
         self.shared.memory.insert(entry.clone());
         Some(entry)
@@ -231,9 +250,20 @@ impl Store {
         Ok(body)
     }
 
-    /// Stores an entry that [`Entry::measure`] has accepted, in place of any with its id.
+    /// Not before the index is loaded.
+    pub fn next_generation(&self) -> u64 {
+        self.shared.generation.fetch_add(1, Relaxed)
+    }
+
+    /// Stores an entry that [`Entry::measure`] has accepted, in place of any with its id. It keeps
+    /// its generation if that is later than the other's.
     pub fn put(&self, mut entry: Entry, now: u32) -> Arc<Entry> {
-        entry.row.generation = self.shared.generation.fetch_add(1, Relaxed);
+        let stored = self
+            .summary(entry.row.id)
+            .map_or(0, |stored| stored.generation);
+        if entry.row.generation <= stored {
+            entry.row.generation = self.next_generation();
+        }
         let entry = Arc::new(entry);
         let leftovers = self
             .shared
@@ -264,13 +294,20 @@ impl Store {
         }
     }
 
-    /// Waits until every change so far would outlast a kill or, if `durable`, a power cut. False if
-    /// the disk refused.
+    /// Waits until every removal so far would outlast a kill or, if `durable`, every change a
+    /// power cut. False if the disk refused.
     pub async fn settle(&self, durable: bool) -> bool {
+        let removals = self.shared.removals.load(Relaxed);
+        if !durable && self.settled.load(Relaxed) >= removals {
+            return true;
+        }
         let (done, outcome) = oneshot::channel();
         self.shared
             .enqueue(|jobs| jobs.waiters.push((durable, done)));
-        outcome.await.unwrap_or(false)
+        let settled = outcome.await.unwrap_or(false);
+        self.settled
+            .fetch_max(if settled { removals } else { 0 }, Relaxed);
+        settled
     }
 
     /// Writes `data` at `offset` of a body file, which is made if there is none yet.
@@ -333,6 +370,40 @@ impl Store {
 
     pub fn set_checked(&self, row: &Row, checked: Checked) {
         self.shared.table.set_checked(row, checked);
+        self.outdated_changed
+            .fetch_or(checked == Checked::Outdated, Relaxed);
+    }
+
+    /// Saves which entries are known to be out of date, if any were added. Blocks.
+    pub fn save_outdated(&self) {
+        if self.outdated_changed.swap(false, Relaxed) {
+            let saved = self
+                .directory()
+                .save(OUTDATED_FILE, &self.shared.table.outdated());
+            self.outdated_changed.fetch_or(saved.is_err(), Relaxed);
+        }
+    }
+
+    pub fn has_unsaved_outdated(&self) -> bool {
+        self.outdated_changed.load(Relaxed)
+    }
+
+    /// Reads that back, once the index is loaded. Blocks.
+    pub fn restore_outdated(&self) {
+        for (id, generation) in self
+            .directory()
+            .load::<Vec<_>>(OUTDATED_FILE)
+            .unwrap_or_default()
+        {
+            self.shared.table.set_checked(
+                &Row {
+                    id,
+                    generation,
+                    ..Row::default()
+                },
+                Checked::Outdated,
+            );
+        }
     }
 
     pub fn set_partition(&self, id: Id, partition: u32) {

@@ -29,8 +29,8 @@ struct Line {
     checked: bool,
 }
 
-/// What the backend has said of an entry since it was stored. A restart forgets it, which only
-/// brings the next validation forward.
+/// What the backend has said of an entry since it was stored. A restart forgets
+/// `Current`, which only brings the next validation forward.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Checked {
     /// It was good at this steady time.
@@ -280,6 +280,20 @@ impl Table {
             line.checked = true;
             shard.checked.insert(row.id, checked);
         }
+    }
+
+    /// The ids and generations of the entries that are known to be out of date.
+    pub fn outdated(&self) -> Vec<(Id, u64)> {
+        let of_shard = |shard: &RwLock<Shard>| {
+            let shard = shard.read();
+            let ids = shard
+                .checked
+                .iter()
+                .filter(|(_, checked)| **checked == Checked::Outdated);
+            ids.filter_map(|(id, _)| Some((*id, shard.lines.get(id)?.generation)))
+                .collect::<Vec<_>>()
+        };
+        self.0.iter().flat_map(of_shard).collect()
     }
 
     pub fn set_partition(&self, id: Id, partition: u32) {
