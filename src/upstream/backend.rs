@@ -19,6 +19,9 @@ use crate::access::Reach;
 const MAX_BACKENDS: usize = 1024;
 /// Idle HTTP/1.1 connections, to all backends together.
 const MAX_IDLE: usize = 1024;
+/// nginx ends a connection after 1,000 requests, and refuses the uploads then on their way, which
+/// cannot be sent again. Leaving first avoids that.
+const MAX_HTTP2_REQUESTS: u32 = 990;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// Backends that are named in the metrics: the first to get into trouble.
@@ -55,8 +58,14 @@ pub(super) struct Backend {
 struct Pool {
     /// With the time since when each is idle; the most recent is last, and is taken first.
     idle: Vec<(Box<http1::Connection>, Instant)>,
-    shared: Vec<(http2::Connection, Instant)>,
+    shared: Vec<Multiplexed>,
     used: Instant,
+}
+
+struct Multiplexed {
+    connection: http2::Connection,
+    used: Instant,
+    requests: u32,
 }
 
 /// One of a backend's `max_connections`.
@@ -296,18 +305,29 @@ impl Backend {
 
     pub fn multiplexed(&self, reach: Reach) -> Option<http2::Connection> {
         let mut pool = self.pool.lock();
-        let Pool { shared, used, .. } = &mut *pool;
-        let (connection, since) = shared
-            .iter_mut()
-            .find(|(shared, _)| shared.has_room() && may_use(reach, shared.local_only))?;
-        *used = Instant::now();
-        *since = *used;
-        Some(connection.clone())
+        let at = pool
+            .shared
+            .iter()
+            .position(|Multiplexed { connection, .. }| {
+                connection.has_room() && may_use(reach, connection.local_only)
+            })?;
+        let now = Instant::now();
+        pool.used = now;
+        let shared = &mut pool.shared[at];
+        (shared.used, shared.requests) = (now, shared.requests + 1);
+        Some(match shared.requests < MAX_HTTP2_REQUESTS {
+            true => shared.connection.clone(),
+            false => pool.shared.remove(at).connection,
+        })
     }
 
     pub fn share(&self, connection: http2::Connection) {
         if !self.common.offline.load(Relaxed) {
-            self.pool.lock().shared.push((connection, Instant::now()));
+            self.pool.lock().shared.push(Multiplexed {
+                connection,
+                used: Instant::now(),
+                requests: 1,
+            });
         }
     }
 
@@ -332,9 +352,13 @@ impl Backend {
         self.common
             .idle
             .fetch_sub(before - pool.idle.len(), Relaxed);
-        pool.shared.retain(|(shared, since)| {
-            shared.is_open() && (shared.streams() > 0 || since.elapsed() < limit)
-        });
+        pool.shared.retain(
+            |Multiplexed {
+                 connection, used, ..
+             }| {
+                connection.is_open() && (connection.streams() > 0 || used.elapsed() < limit)
+            },
+        );
     }
 }
 
