@@ -69,9 +69,11 @@ impl Spec {
                 return Ok(Self { row, name, values });
             }
         }
+        let names = || table().iter().flat_map(Row::names);
+        let but_for_hyphens = names().find(|it| it.replace('-', "") == wanted.replace('-', ""));
         Err(SpecError::Policy {
             name: name.to_owned(),
-            nearest: text::nearest(&wanted, table().iter().flat_map(Row::names)),
+            nearest: but_for_hyphens.or_else(|| text::nearest(&wanted, names())),
         })
     }
 
@@ -184,7 +186,8 @@ mod tests {
 
     #[test]
     fn misspelling_is_answered_with_the_nearest_name() {
-        assert!(error("s3fifo").contains("`s3-fifo`"));
+        assert!(error("seive").contains("`sieve`"));
+        assert!(error("lruk").contains("`lru-k`"));
         assert!(error("lru-k:perod=1").contains("`period`"));
         assert!(error("lru:k=1").ends_with("it takes none"));
     }
