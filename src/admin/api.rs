@@ -115,6 +115,11 @@ impl Admin {
                 saved.map_err(lost).map_err(Fault::unsaved)?;
                 ok(Switch { on })
             }
+            "clear-misses" => {
+                let entries = cache.offline_misses().len() as u64;
+                cache.clear_offline_misses();
+                ok(Touched { entries })
+            }
             "warm" => ok(self.warm(read(body).await?).await),
             "policy" => ok(self.switch_policy(read(body).await?)?),
             _ => Err(Fault::unknown()),

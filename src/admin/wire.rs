@@ -32,7 +32,7 @@ pub struct Selection {
     pub select: Selector,
 }
 
-/// How many stored responses a selection touched.
+/// How many stored responses, or offline misses, a change touched.
 #[derive(Serialize, Deserialize)]
 pub struct Touched {
     pub entries: u64,

@@ -51,7 +51,7 @@ enum Command {
     /// Fetch URLs into the cache ahead of need
     Warm(warm::Args),
     /// Make no connection, and serve only what is stored
-    Offline(switch::Args),
+    Offline(switch::OfflineArgs),
     /// Download nothing in the background
     Metered(switch::Args),
     /// Switch the running proxy's eviction policy, keeping every entry

@@ -1,8 +1,8 @@
 //! `pannier offline`, `metered` and `policy`: what can be switched while the daemon runs.
 
 use super::client::{Target, block_on};
-use super::print;
-use crate::admin::wire::{Switch, SwitchPolicy};
+use super::{counted, print};
+use crate::admin::wire::{Switch, SwitchPolicy, Touched};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -10,6 +10,15 @@ pub struct Args {
     state: Option<State>,
     #[command(flatten)]
     target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct OfflineArgs {
+    /// Empty the list of URLs that missed while offline
+    #[arg(long, conflicts_with = "state")]
+    clear_misses: bool,
+    #[command(flatten)]
+    switch: Args,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -30,8 +39,12 @@ pub struct PolicyArgs {
     target: Target,
 }
 
-pub fn offline(args: Args) -> anyhow::Result<()> {
-    print(match flip("offline", args)? {
+pub fn offline(args: OfflineArgs) -> anyhow::Result<()> {
+    if args.clear_misses {
+        let Touched { entries } = block_on(args.switch.target.locate()?.post("clear-misses", &()))?;
+        return print(format!("Cleared {}.\n", counted(entries, "miss", "misses")));
+    }
+    print(match flip("offline", args.switch)? {
         true => "Offline is on: pannier makes no connection, and serves what is stored.\n",
         false => "Offline is off.\n",
     })

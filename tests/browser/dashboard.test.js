@@ -72,6 +72,9 @@ test("what missed offline is listed, and fetched once the link is back", async (
   const { backend, pannier, page } = await dashboard(t);
   await page.getByRole("switch", { name: "Offline" }).click();
   await sees(page, "#link", "Offline");
+  await pannier.get(`${backend}/unwanted`);
+  await page.getByRole("button", { name: "Clear" }).click();
+  await sees(page, "#notice", "Cleared");
   await pannier.get(`${backend}/timetable`);
   await sees(page, "#misses tr", "timetable");
 

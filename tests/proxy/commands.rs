@@ -302,6 +302,8 @@ fn what_missed_offline_is_listed_after_a_restart_and_can_be_warmed() {
     let (backend, mut proxy) = (files(), Proxy::start(&[]));
     let url = backend.url("/timetable/5");
     says(&proxy, &["offline", "on"], &["Offline is on"]);
+    proxy.get(&backend.url("/unwanted/5"), &[]);
+    says(&proxy, &["offline", "--clear-misses"], &["Cleared 1 miss"]);
     assert_eq!((proxy.get(&url, &[]).status(), backend.count()), (504, 0));
     proxy.restart();
     says(&proxy, &["offline"], &["Offline is on"]);

@@ -121,7 +121,7 @@ export function ask(name, query) {
 }
 
 /**
- * @param {"purge" | "pin" | "unpin" | "warm" | "offline" | "metered" | "policy"} name
+ * @param {"purge" | "pin" | "unpin" | "warm" | "clear-misses" | "offline" | "metered" | "policy"} name
  * @param {object} message
  * @returns {Promise<Record<string, unknown>>}
  */

@@ -71,6 +71,7 @@ function drawSummary({ traffic, partitions, links, ...status }) {
 
   fill("misses", status.offline_misses.map(({ url }) => [wrapped(url)]));
   show("fetch-misses", status.offline_misses.length > 0 && !status.offline);
+  show("clear-misses", status.offline_misses.length > 0);
 }
 
 /** @param {Status} status */
@@ -277,6 +278,7 @@ search.oninput = () => {
 };
 get("find", HTMLFormElement).onsubmit = (event) => event.preventDefault();
 get("fetch-misses", HTMLButtonElement).onclick = () => act(fetchMisses);
+get("clear-misses", HTMLButtonElement).onclick = () => act(() => tell("clear-misses", {}).then(() => "Cleared."));
 partitionChoice.onchange = () => refresh(false);
 
 async function poll() {
