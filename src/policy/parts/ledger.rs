@@ -98,7 +98,8 @@ impl Ledger {
         if account.requests.is_multiple_of(REFRESH) {
             account.copied_total = account.latest_total;
         }
-        if let Some(hint) = access.hint {
+        // A hit may repeat the hint that was stored with its entry, which is no news.
+        if let Some(hint) = access.hint.filter(|it| it.total > account.latest_total) {
             account.hints += 1;
             account.latest_total = hint.total;
             account.informed |= hint.total > account.hints;

@@ -58,6 +58,20 @@ fn widely_read_file_survives_a_scan_after_one_fetch() {
 }
 
 #[test]
+fn stored_hints_repeated_on_hits_do_not_hide_a_new_one() {
+    for spec in ["lfu-ss", "auto"] {
+        let mut shelf = shelf(spec, 20_000);
+        for _ in 0..50 {
+            scan(&mut shelf, 0, 0..10, 0);
+        }
+        scan(&mut shelf, 0, 10..40, 10);
+        fetch(&mut shelf, 0, FILE, [100, 0, 140]);
+        scan(&mut shelf, 0, 1000..1200, 140);
+        assert!(shelf.contains(FILE), "{spec}");
+    }
+}
+
+#[test]
 fn hint_counts_under_auto_while_recency_leads() {
     let mut shelf = shelf("auto", 20_000);
     for n in 0..3000 {
