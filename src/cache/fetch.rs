@@ -4,30 +4,27 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use http::{HeaderValue, Method, StatusCode, header};
+use http::{HeaderValue, StatusCode, header};
 use http_body::Body as _;
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::collapse::{Landing, Lead};
 use super::fill::Fill;
 use super::purge::Ticket;
-use super::query::Purpose;
-use super::serve::{self, Source, UNKNOWN};
+use super::serve::{self, Source};
 use super::spool::Tap;
 use super::{Cache, CacheStatus, Forward, Lookup, Outcome, Query, Reply, Stored};
 use crate::clock::Now;
 use crate::consistency::close_enough;
-use crate::hints::{self, Hint};
-use crate::message::{Body, BoxError, Fields};
-use crate::semantics::vary::{self, Variant};
-use crate::semantics::{self, Exchange, Leave, NotStored, conditional, invalidation, range};
-use crate::store::{self, Checked, Entry, Found, Record, Row};
+use crate::message::{Body, BoxError};
+use crate::semantics::{self, NotStored, conditional, range};
+use crate::store::UNKNOWN;
+use crate::store::{Checked, Entry, Found};
 use crate::upstream::{self, Answer};
 
 /// What a request to the backend is for.
 enum Aim {
-    /// Whatever the client asked for.
-    Plain,
+    /// Whatever the client asked for, to take the place of the entry if there is one.
+    Plain(Option<Arc<Entry>>),
     Validate(Stored),
     /// A stretch that the entry lacks, provided that it has not changed.
     Gap(Arc<Entry>, Range<u64>),
@@ -37,10 +34,10 @@ enum Aim {
 #[derive(Clone, Copy)]
 pub(super) struct Departure {
     /// Steady.
-    time: u64,
+    pub time: u64,
     pub ticket: Ticket,
     /// What its answer is stored as, so that of two that overlap the later one wins.
-    generation: u64,
+    pub generation: u64,
 }
 
 /// An answer, and when it was asked for and came.
@@ -67,13 +64,12 @@ impl Cache {
                     .for_each(|lead| lead.land(Landing::Failed(error.clone())));
             })?;
             let status = arrival.answer.status;
-            match std::mem::replace(&mut aim, Aim::Plain) {
+            match std::mem::replace(&mut aim, Aim::Plain(None)) {
                 Aim::Validate(stored) if status == StatusCode::NOT_MODIFIED => {
                     return Ok(self.confirmed(query, stored, arrival, why, lead));
                 }
                 Aim::Validate(stored) if self.is_close_enough(query, &stored, &arrival) => {
-                    self.store
-                        .set_checked(&stored.entry.row, Checked::Current(arrival.sent.time));
+                    self.confirm(&stored.entry, &query.treatment, arrival.sent.time);
                     let status = CacheStatus::forwarded(Outcome::Revalidated, why);
                     return Ok(self.serve(
                         query,
@@ -103,7 +99,9 @@ impl Cache {
                 Aim::Validate(Stored { entry, .. }) | Aim::Gap(entry, _) => {
                     return Ok(self.arrived(query, Some(&entry), arrival, why, lead));
                 }
-                Aim::Plain => return Ok(self.arrived(query, None, arrival, why, lead)),
+                Aim::Plain(old) => {
+                    return Ok(self.arrived(query, old.as_deref(), arrival, why, lead));
+                }
             }
         }
     }
@@ -115,7 +113,7 @@ impl Cache {
         entry: &Arc<Entry>,
         gap: Range<u64>,
     ) -> Result<Tap, BoxError> {
-        if !is_resumable(entry) {
+        if !entry.is_resumable() {
             return Err(
                 "the rest of the body is lost, and has no validator to fetch it under".into(),
             );
@@ -146,7 +144,7 @@ impl Cache {
         let mut outgoing = self.outgoing(query, Body::empty());
         let headers = outgoing.request.headers_mut();
         match aim {
-            Aim::Plain => {}
+            Aim::Plain(_) => {}
             Aim::Validate(stored) => conditional::ask_about(headers, &stored.entry.fields),
             Aim::Gap(entry, gap) => {
                 let last = if gap.end == entry.record.length {
@@ -173,7 +171,7 @@ impl Cache {
         Ok(self.arrival(answer, sent, share))
     }
 
-    fn departure(&self, query: &Query) -> Departure {
+    pub(super) fn departure(&self, query: &Query) -> Departure {
         Departure {
             time: self.clock.now().steady,
             ticket: self.epochs.ticket(query.id),
@@ -185,7 +183,7 @@ impl Cache {
         }
     }
 
-    fn arrival(
+    pub(super) fn arrival(
         &self,
         mut answer: Answer,
         sent: Departure,
@@ -203,49 +201,6 @@ impl Cache {
             received,
             share,
         }
-    }
-
-    /// Sends on a request that the cache cannot answer, and drops what a write makes out of date.
-    pub async fn pass(
-        self: &Arc<Self>,
-        query: &Arc<Query>,
-        body: Body,
-        why: NotStored,
-    ) -> Result<Reply, upstream::Error> {
-        let (method, sent) = (&query.head.method, self.departure(query));
-        // Once sent, a write may take effect even though its answer never comes.
-        let unanswered = (!method.is_safe()).then(|| super::purge::Unanswered::new(self, query));
-        let answer = self.upstream.send(self.outgoing(query, body)).await;
-        if let Some(unanswered) = unanswered
-            && !answer.as_ref().is_err_and(may_have_arrived)
-        {
-            unanswered.dismiss();
-        }
-        let answer = answer?;
-        let (status, fields) = (answer.status, &answer.fields);
-        let written = invalidation::invalidated(method, &query.url, status, fields);
-        let represents = !query.treatment.bypass
-            && invalidation::represents_target(method, &query.url, status, fields);
-        let sent = Departure {
-            ticket: sent.ticket.after_one_write(),
-            ..sent
-        };
-        self.invalidate(written).await;
-        let arrival = self.arrival(answer, sent, None);
-        if represents
-            && let Ok(entry) = self.draft(query, &arrival, status, &arrival.answer.fields)
-            && entry.record.terms.explicit.is_some()
-        {
-            let fill = Fill::whole(entry, length_of(&arrival.answer));
-            let mut reply = self.take_in(query, fill, arrival, Forward::Method, None);
-            reply.cache.outcome = Outcome::Bypass;
-            return Ok(reply);
-        }
-        Ok(Reply::relay(
-            arrival.answer,
-            method == Method::HEAD,
-            CacheStatus::bypassed(why),
-        ))
     }
 
     /// A response that is not about what is stored. It takes the place of `old`.
@@ -301,7 +256,7 @@ impl Cache {
     }
 
     /// Starts to store a body, and answers the client from it.
-    fn take_in(
+    pub(super) fn take_in(
         self: &Arc<Self>,
         query: &Arc<Query>,
         fill: Fill,
@@ -349,9 +304,20 @@ impl Cache {
             ..CacheStatus::forwarded(Outcome::Revalidated, why)
         };
         let cookies = self.cookies(&arrival.answer.fields);
-        let mut forbidden = false;
+        let forbidden;
         let entry = match self.draft(query, &arrival, old.entry.status(), &fields) {
-            Ok(draft) => {
+            Ok(mut draft) => {
+                // Servers often leave some of Vary out of a 304. The narrower choice stays.
+                let (was, now) = (&old.entry.record.variant, &draft.record.variant);
+                if was.is_within(now) {
+                    (draft.row.id, draft.record.variant) = (old.entry.row.id, was.clone());
+                    draft.record.repeat_with = draft
+                        .record
+                        .repeat_with
+                        .and(old.entry.record.repeat_with.clone());
+                }
+                // A shared copy is still good for others when one credential gets its own fields.
+                forbidden = draft.row.id != old.entry.row.id && !draft.record.terms.private;
                 let entry = self.renew(
                     with_body_of(draft, &old.entry),
                     &old.entry,
@@ -451,164 +417,19 @@ impl Cache {
         let draft = self.draft(query, arrival, StatusCode::OK, &merged)?;
         Ok((with_body_of(draft, entry), span))
     }
-
-    /// The entry, as yet without a body, that a response would be stored as.
-    fn draft(
-        &self,
-        query: &Query,
-        arrival: &Arrival,
-        status: StatusCode,
-        fields: &Fields,
-    ) -> Result<Entry, NotStored> {
-        let (request, forced) = (query.headers(), query.treatment.lifetime.is_some());
-        // A lifetime that is meant for a file must not keep the error that once stood in its place.
-        if forced && status.as_u16() >= 400 {
-            return Err(NotStored::Status);
-        }
-        let (sent, received) = (arrival.sent.time, arrival.received);
-        let exchange = Exchange {
-            request,
-            wants: &query.wants,
-            status,
-            fields,
-            sent,
-            received,
-        };
-        let leave = Leave {
-            private: self.options.private,
-            forced,
-            heuristic_max: self.options.heuristic_max,
-        };
-        let mut terms = semantics::judge(&exchange, leave)?;
-        if forced {
-            terms.born = received.steady as i64;
-        }
-        let variant = Variant::of(fields, terms.private, request, &self.keys);
-        let repeatable = variant.is_public()
-            && query.head.method != Method::POST
-            && *query.key() == query.url
-            && !vary::has_credential(request);
-        let (url, hint, groups) = (
-            query.key().clone(),
-            self.hint_in(fields),
-            invalidation::groups(fields),
-        );
-        let partial = status == StatusCode::PARTIAL_CONTENT;
-        let mut entry = Entry {
-            row: Row {
-                id: store::variant_id(query.id, variant.digest()),
-                generation: arrival.sent.generation,
-                partition: query.treatment.partition,
-                backend: backend_key(url.origin()),
-                directory: xxh3_64(
-                    url.as_str()[..url.origin().len() + url.path().rfind('/').unwrap_or(0)]
-                        .as_bytes(),
-                ) as u32,
-                grouped: !groups.is_empty(),
-                hint,
-                ..Row::default()
-            },
-            record: Record {
-                status: if partial { 200 } else { status.as_u16() },
-                repeat_with: repeatable.then(|| variant.selecting(request)),
-                local_only: arrival.answer.local_only,
-                has_cookies: self.options.keep_set_cookie
-                    && fields.iter().any(|(name, _)| is_cookie(name)),
-                cost: received.steady.saturating_sub(sent) as f32 / 1000.0,
-                length: UNKNOWN,
-                url,
-                terms,
-                variant,
-                hint,
-                groups,
-            },
-            fields: self.storable_fields(fields),
-            runs: Vec::new(),
-            bytes: None,
-        };
-        if partial {
-            entry.fields = entry
-                .fields
-                .without(&["content-range", "content-md5", "content-digest"])
-                .freeze();
-        }
-        let lifetime = crate::clock::millis(self.plan(&entry, &query.treatment).lifetime);
-        let grace = terms
-            .stale_while_revalidate
-            .max(terms.stale_if_error)
-            .unwrap_or(0);
-        entry.row.expires = (terms.born.saturating_add(lifetime as i64) / 1000).max(0) as u64;
-        entry.row.mortal = !terms.has_validator && grace == 0;
-        let wanted_offline = matches!(query.purpose, Purpose::Warm(_));
-        if lifetime == 0 && entry.row.mortal && !wanted_offline {
-            return Err(NotStored::NoFreshness);
-        }
-        Ok(entry)
-    }
-
-    fn storable_fields(&self, fields: &Fields) -> Fields {
-        let left_out = [
-            "content-length",
-            "age",
-            "trailer",
-            "set-cookie",
-            "set-cookie2",
-        ];
-        fields
-            .without(&left_out[..if self.options.keep_set_cookie { 3 } else { 5 }])
-            .freeze()
-    }
-
-    /// The cookies that the stored copy leaves out.
-    fn cookies(&self, fields: &Fields) -> Option<Fields> {
-        let any = !self.options.keep_set_cookie && fields.iter().any(|(name, _)| is_cookie(name));
-        any.then(|| fields.filter(is_cookie).freeze())
-    }
-
-    fn hint_in(&self, fields: &Fields) -> Option<Hint> {
-        let hint = hints::parse(fields.all(hints::NAME));
-        match hint {
-            Ok(None) => {}
-            Ok(Some(_)) => self.metrics.hints_read.inc(),
-            Err(_) => self.metrics.hints_malformed.inc(),
-        }
-        hint.ok().flatten()
-    }
 }
 
 impl Aim {
     fn of(query: &Query, lookup: Lookup) -> Self {
         let (Lookup::Usable(stored) | Lookup::Wanting(stored, _)) = lookup else {
-            return Self::Plain;
+            return Self::Plain(None);
         };
         match serve::first_gap(query, &stored.entry) {
-            Some(gap) if is_resumable(&stored.entry) => Self::Gap(stored.entry, gap),
+            Some(gap) if stored.entry.is_resumable() => Self::Gap(stored.entry, gap),
             None if stored.entry.record.terms.has_validator => Self::Validate(stored),
-            _ => Self::Plain,
+            _ => Self::Plain(Some(stored.entry)),
         }
     }
-}
-
-fn may_have_arrived(error: &upstream::Error) -> bool {
-    let kind = error.proxy_status();
-    kind == "connection_terminated"
-        || kind.starts_with("http_response")
-        || kind == "http_protocol_error"
-}
-
-/// More of its body can be fetched and joined to what there is.
-pub(super) fn is_resumable(entry: &Entry) -> bool {
-    entry.record.status == 200
-        && entry.record.length != UNKNOWN
-        && conditional::strong_validator(&entry.fields).is_some()
-}
-
-pub(super) fn backend_key(origin: &str) -> u32 {
-    xxh3_64(origin.as_bytes()) as u32
-}
-
-fn is_cookie(name: &[u8]) -> bool {
-    name.eq_ignore_ascii_case(b"set-cookie") || name.eq_ignore_ascii_case(b"set-cookie2")
 }
 
 fn with_body_of(mut draft: Entry, old: &Entry) -> Entry {
@@ -620,7 +441,7 @@ fn with_body_of(mut draft: Entry, old: &Entry) -> Entry {
     }
 }
 
-fn length_of(answer: &Answer) -> u64 {
+pub(super) fn length_of(answer: &Answer) -> u64 {
     answer.body.size_hint().exact().unwrap_or(UNKNOWN)
 }
 

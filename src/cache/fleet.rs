@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Version;
 use prometheus::Registry;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::query::Purpose;
 use super::{Cache, Detached, Query, Stored};
@@ -15,11 +16,13 @@ use crate::message::{Body, FieldsMut, Selector};
 use crate::redis;
 use crate::settings::Settings;
 use crate::shared::{self, Notice, Object, Shared};
+use crate::store::UNKNOWN;
 use crate::store::{Checked, Directory, Entry, Found, Row};
 use crate::upstream::Answer;
 
 /// How long a start waits for the purges that it has missed.
 const CATCH_UP: Duration = Duration::from_millis(500);
+const MAX_GATHERING_BYTES: usize = 32 << 20;
 /// Holds the generation up to which entries may have missed a purge.
 const DISTRUST_FILE: &str = "distrusted";
 /// RFC 9211 §2: the tier is one more cache on the way.
@@ -28,6 +31,25 @@ const TIER_STATUS: &[u8] = b"pannier-shared; hit";
 pub(super) struct Fleet {
     shared: Shared,
     max_object: u64,
+    /// Bytes of [`Unkept`] bodies.
+    gathering: Arc<Semaphore>,
+}
+
+/// A body that this proxy has no room for, gathered for the fleet alone: a full cache refuses most
+/// newcomers, and each proxy would otherwise fetch them for itself.
+pub(super) struct Unkept {
+    share: Share,
+    body: Vec<u8>,
+    room: OwnedSemaphorePermit,
+}
+
+impl Unkept {
+    /// `None` once the body has outgrown its room.
+    pub fn with(mut self, chunk: &[u8]) -> Option<Self> {
+        (self.body.len() + chunk.len() <= self.room.num_permits()).then_some(())?;
+        self.body.extend_from_slice(chunk);
+        Some(self)
+    }
 }
 
 /// Leave to share the answer to one fetch.
@@ -56,6 +78,7 @@ impl Fleet {
         Ok(Some(Self {
             shared: Shared::new(options, registry)?,
             max_object: settings.shared.max_object,
+            gathering: Arc::new(Semaphore::new(MAX_GATHERING_BYTES)),
         }))
     }
 
@@ -228,6 +251,38 @@ impl Cache {
             }
         };
         Detached::new(sharing).start();
+    }
+
+    /// Starts to gather a body of `length` that is not being stored, if the fleet can take it.
+    pub(super) fn gather(&self, share: Share, length: u64) -> Option<Unkept> {
+        let fleet = self.fleet.as_ref()?;
+        let most = if length == UNKNOWN {
+            fleet.max_object
+        } else {
+            length
+        };
+        let most = u32::try_from(most)
+            .ok()
+            .filter(|_| most <= fleet.max_object)?;
+        let room = fleet.gathering.clone().try_acquire_many_owned(most).ok()?;
+        Some(Unkept {
+            share,
+            body: Vec::new(),
+            room,
+        })
+    }
+
+    /// Shares a gathered body that has ended cleanly, if it is the whole of `entry`'s.
+    pub(super) fn share_unkept(self: &Arc<Self>, unkept: Unkept, entry: &Entry) {
+        let length = unkept.body.len() as u64;
+        if [length, UNKNOWN].contains(&entry.record.length) {
+            let mut entry = Entry {
+                bytes: Some(unkept.body.into()),
+                ..entry.clone()
+            };
+            entry.record.length = length;
+            self.share(unkept.share, &Arc::new(entry));
+        }
     }
 
     /// `None` if it is not fresh, and so of no use to another proxy.

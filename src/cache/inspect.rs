@@ -192,7 +192,7 @@ impl Cache {
     }
 
     fn view(&self, found: Found) -> EntryView {
-        let treatment = self.treatment(self.rules.load().find(&found.entry.record.url));
+        let treatment = self.treatment_of(&found.entry.record.url);
         let stored = self.appraise(found, &treatment, self.clock.now().steady);
         let (entry, record) = (&stored.entry, &stored.entry.record);
         EntryView {

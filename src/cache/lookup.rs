@@ -9,6 +9,7 @@ use crate::clock::millis;
 use crate::consistency::{self, Basis, Check, Plan};
 use crate::semantics::{Standing, vary};
 use crate::store::{self, Checked, Entry, Found};
+use crate::upstream::Link;
 
 #[derive(Clone)]
 pub enum Lookup {
@@ -133,15 +134,24 @@ impl Cache {
                 return Ok(found);
             }
         }
-        let will_do = variant.is_first_choice(fields, query.headers())
-            || (self.upstream.link(query.url.origin()) == crate::upstream::Link::Gone
-                && variant.is_decodable(fields, query.headers()));
-        let likely = digest(any.entry.record.terms.private);
-        if will_do && self.may_see(query, &any.entry) {
-            Ok(any)
-        } else {
-            Err(likely)
+        if variant.is_first_choice(fields, query.headers()) && self.may_see(query, &any.entry) {
+            return Ok(any);
         }
+        if self.upstream.link(query.url.origin()) == Link::Gone {
+            for &id in self.store.ids_of(query.id).iter().rev().take(8) {
+                let will_do = |Found { entry, .. }: &Found| {
+                    self.may_see(query, entry)
+                        && entry
+                            .record
+                            .variant
+                            .is_decodable(&entry.fields, query.headers())
+                };
+                if let Some(found) = self.store.get(id, now).await.filter(will_do) {
+                    return Ok(found);
+                }
+            }
+        }
+        Err(digest(any.entry.record.terms.private))
     }
 
     pub(super) fn appraise(&self, found: Found, treatment: &Treatment, now: u64) -> Stored {
@@ -156,7 +166,7 @@ impl Cache {
             age => age.max(0) as u64,
         };
         match checked {
-            Some(Checked::Current(at)) => age = age.min(now.saturating_sub(at)),
+            Some(Checked::Current { at, .. }) => age = age.min(now.saturating_sub(at)),
             Some(Checked::Outdated) => lifetime = 0,
             None => {}
         }

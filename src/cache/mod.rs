@@ -1,11 +1,13 @@
 //! The cache: what to look up, fetch, keep, evict and refresh.
 //!
-//! A request goes `lookup` → `serve`, or `lookup` → `collapse` → `fetch` → `fill`, and then reads
-//! the body through `reader` like any later one. `partition` holds the policies, and `upkeep` runs
+//! A request goes `lookup` → `serve`, or `lookup` → `collapse` → `fetch` → `fill` → `pump`, and
+//! then reads the body through `reader` like any later one. `partition` holds the policies, and `upkeep` runs
 //! everything that no request should wait for.
 
+mod admission;
 mod collapse;
 mod detach;
+mod draft;
 mod fetch;
 mod fill;
 mod fleet;
@@ -15,7 +17,10 @@ mod metrics;
 mod misses;
 mod partition;
 mod partitions;
+mod pass;
+mod pins;
 mod pressure;
+mod pump;
 mod purge;
 mod query;
 mod reader;
@@ -125,6 +130,7 @@ impl Cache {
             clock,
             upstream,
         });
+        cache.restore_pins(&state.pins);
         metrics::register_gauges(&cache, registry)?;
         let loading = Arc::downgrade(&cache);
         cache.store.load(move |rows| {

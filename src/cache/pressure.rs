@@ -1,5 +1,9 @@
 //! How large the RAM tier should be, given how short of memory the machine or container is.
 
+use std::path::Path;
+
+use crate::platform::cgroup;
+
 /// Readings without pressure before the tier grows again.
 const CALM_READINGS: u32 = 12;
 
@@ -32,12 +36,10 @@ impl Gauge {
 
 /// Always false where Linux's /proc and /sys are missing.
 pub(super) fn is_pressed() -> bool {
-    let read = |path| std::fs::read_to_string(path).unwrap_or_default();
-    is_machine_short(&read("/proc/meminfo"))
-        || is_group_short(
-            &read("/sys/fs/cgroup/memory.max"),
-            &read("/sys/fs/cgroup/memory.stat"),
-        )
+    let read = |path: &Path| std::fs::read_to_string(path).unwrap_or_default();
+    is_machine_short(&read(Path::new("/proc/meminfo")))
+        || cgroup::tightest()
+            .is_some_and(|(limit, group)| is_group_short(limit, &read(&group.join("memory.stat"))))
 }
 
 fn is_machine_short(meminfo: &str) -> bool {
@@ -46,10 +48,12 @@ fn is_machine_short(meminfo: &str) -> bool {
 }
 
 /// The page cache counts toward a group's limit but gives way by itself, so it is left out.
-fn is_group_short(max: &str, stat: &str) -> bool {
-    let held = figure(stat, "anon").map(|anon| anon + figure(stat, "shmem").unwrap_or(0));
-    held.zip(max.trim().parse::<u64>().ok())
-        .is_some_and(|(held, max)| held > max / 100 * 85)
+fn is_group_short(limit: u64, stat: &str) -> bool {
+    // Version 2 of control groups, then version 1.
+    let held = [["anon", "shmem"], ["total_rss", "total_shmem"]]
+        .into_iter()
+        .find_map(|[own, shared]| Some(figure(stat, own)? + figure(stat, shared).unwrap_or(0)));
+    held.is_some_and(|held| held > limit / 100 * 85)
 }
 
 fn figure(text: &str, name: &str) -> Option<u64> {
@@ -82,9 +86,9 @@ mod tests {
         assert!(
             !is_machine_short("MemTotal: 1000 kB\nMemAvailable: 50 kB\n") && !is_machine_short("")
         );
-        assert!(is_group_short("1000\n", "anon 800\nfile 5\nshmem 60\n"));
+        assert!(is_group_short(1000, "anon 800\nfile 5\nshmem 60\n"));
         assert!(
-            !is_group_short("1000\n", "anon 800\nfile 199\n") && !is_group_short("max\n", "anon 9")
+            !is_group_short(1000, "anon 800\nfile 199\n") && is_group_short(1000, "total_rss 900")
         );
     }
 }

@@ -1,4 +1,4 @@
-//! Forgetting and pinning. A purge or a write wins over any fetch that began before it, and has
+//! Forgetting. A purge or a write wins over any fetch that began before it, and has
 //! reached the disk by the time that it is answered.
 
 use std::sync::Arc;
@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::{Cache, Query};
-use crate::message::{Selector, Url};
+use super::Cache;
+use crate::message::Selector;
 use crate::store::{self, Found, Id};
 
 /// Past this many writes before the index is loaded, every entry is taken to be out of date.
@@ -74,28 +74,6 @@ impl Loading {
 #[error("the disk refused the change: it holds for now, but a restart may undo it")]
 pub struct PurgeError;
 
-/// A write whose answer has not come. If none does, its URL is invalidated all the same.
-pub(super) struct Unanswered(Option<(Arc<Cache>, Url)>);
-
-impl Unanswered {
-    pub fn new(cache: &Arc<Cache>, query: &Query) -> Self {
-        Self(Some((cache.clone(), query.url.clone())))
-    }
-
-    pub fn dismiss(mut self) {
-        self.0 = None;
-    }
-}
-
-impl Drop for Unanswered {
-    fn drop(&mut self) {
-        if let Some((cache, url)) = self.0.take() {
-            super::Detached::new(async move { cache.invalidate(vec![Selector::Url(url)]).await })
-                .start();
-        }
-    }
-}
-
 impl Cache {
     /// The index is loaded.
     pub fn is_ready(&self) -> bool {
@@ -123,7 +101,7 @@ impl Cache {
     pub(super) fn finish_loading(&self) {
         let mut deferred = self.loading.deferred.lock();
         if deferred.len() > MAX_DEFERRED {
-            deferred.extend(self.store.all().map(|(id, _)| id & !0xffff));
+            deferred.extend(self.store.all().map(|(id, _)| store::url_of(id)));
         }
         for url in std::mem::take(&mut *deferred) {
             self.remove_url(url);
@@ -149,12 +127,7 @@ impl Cache {
         }
         self.ready().await;
         let removed = self.forget(selector).await;
-        for partition in self.partitions.all().iter() {
-            let mut ledger = partition.ledger.lock();
-            for id in &removed {
-                ledger.pinned.remove(id);
-            }
-        }
+        self.lift_pins(selector, &removed);
         let settled = self.store.settle(!removed.is_empty()).await;
         settled.then_some(removed.len() as u64).ok_or(PurgeError)
     }
@@ -186,7 +159,7 @@ impl Cache {
         }
     }
 
-    fn keyed(&self, selector: Selector) -> Selector {
+    pub(super) fn keyed(&self, selector: Selector) -> Selector {
         match selector {
             Selector::Url(url) => Selector::Url(self.key_of(&url)),
             broad => broad,
@@ -225,7 +198,11 @@ impl Cache {
             .for_each(|partition| drop(partition.ledger.lock()));
     }
 
-    async fn for_each_selected(&self, selector: &Selector, mut visit: impl FnMut(Found)) {
+    pub(super) async fn for_each_selected(
+        &self,
+        selector: &Selector,
+        mut visit: impl FnMut(Found),
+    ) {
         let ids: Vec<Id> = match selector {
             Selector::Url(url) => self.store.ids_of(store::url_id(url)).into_vec(),
             Selector::Group { .. } => self
@@ -244,38 +221,5 @@ impl Cache {
                 visit(found);
             }
         }
-    }
-
-    /// Pins or unpins the selected responses that are stored. Returns how many there are.
-    pub async fn pin(&self, selector: Selector, pinned: bool) -> Result<u64, PurgeError> {
-        if !self.store.is_writable() {
-            return Err(PurgeError);
-        }
-        self.ready().await;
-        let mut count = 0;
-        self.for_each_selected(&self.keyed(selector), |Found { entry, checked }| {
-            let id = entry.row.id;
-            let Some(stored) = self.store.summary(id) else {
-                return;
-            };
-            let partition = self.partitions.get(stored.partition);
-            match pinned {
-                true => partition.ledger.lock().pinned.insert(id),
-                false => partition.ledger.lock().pinned.remove(&id),
-            };
-            if entry.row.pinned != pinned {
-                let renewed = self.renew((*entry).clone(), &entry, self.epochs.ticket(id));
-                checked
-                    .into_iter()
-                    .for_each(|it| self.store.set_checked(&renewed.row, it));
-            }
-            count += 1;
-        })
-        .await;
-        self.store
-            .settle(true)
-            .await
-            .then_some(count)
-            .ok_or(PurgeError)
     }
 }

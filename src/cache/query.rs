@@ -113,6 +113,10 @@ impl Cache {
         }
     }
 
+    pub(super) fn treatment_of(&self, url: &Url) -> Treatment {
+        self.treatment(self.rules.load().find(url))
+    }
+
     pub(super) fn key_of(&self, url: &Url) -> Url {
         self.rules
             .load()

@@ -11,11 +11,10 @@ use bytes::Bytes;
 use futures_util::Stream;
 use http_body::{Frame, SizeHint};
 
-use super::fill::is_same_body;
-use super::serve::UNKNOWN;
 use super::spool::{Read, Tap};
 use super::{Cache, Query};
 use crate::message::{Body, BoxError};
+use crate::store::UNKNOWN;
 use crate::store::{Entry, Run, RunFile};
 
 pub(super) enum Piece {
@@ -137,7 +136,7 @@ impl Reader {
             let store = &self.cache.store;
             store.run_failed(self.entry.row.id, &run, &error).await;
             let same_body =
-                |newer: &Arc<Entry>| is_same_body(newer, &self.entry) && !newer.runs.contains(&run);
+                |newer: &Arc<Entry>| newer.is_same_body(&self.entry) && !newer.runs.contains(&run);
             match store
                 .peek(self.entry.row.id)
                 .await

@@ -8,7 +8,7 @@ use std::time::Duration;
 use foldhash::HashSet;
 use futures_util::StreamExt;
 
-use super::fetch::backend_key;
+use super::draft::backend_key;
 use super::partition::policy_hint;
 use super::query::{Purpose, Treatment};
 use super::warm::{WarmError, read_json};
@@ -59,6 +59,13 @@ impl Cache {
                 .lock()
                 .watch(entry, &plan, self.clock.now().steady);
         }
+    }
+
+    /// The backend has said that an entry was good at the steady time `at`.
+    pub(super) fn confirm(&self, entry: &Entry, treatment: &Treatment, at: u64) {
+        let expires = (at + millis(self.plan(entry, treatment).lifetime)) / 1000;
+        self.store
+            .set_checked(&entry.row, Checked::Current { at, expires });
     }
 
     pub(super) fn owe_check(&self, entry: &Entry) {
@@ -169,7 +176,7 @@ impl Cache {
     async fn to_check(&self, id: Id) -> Option<(Check, Entry)> {
         let found = self.store.peek(id).await;
         let stored = found.map(|found| {
-            let treatment = self.treatment(self.rules.load().find(&found.entry.record.url));
+            let treatment = self.treatment_of(&found.entry.record.url);
             self.appraise(found, &treatment, self.clock.now().steady)
         });
         let watched = stored
@@ -247,9 +254,8 @@ impl Cache {
             if let Some(hint) = answer.hints.get(path) {
                 partition.ledger.lock().rehint(row.id, policy_hint(*hint));
             }
-            let allowed = self
-                .treatment(self.rules.load().find(&entry.record.url))
-                .versions_behind;
+            let treatment = self.treatment_of(&entry.record.url);
+            let allowed = treatment.versions_behind;
             let behind = match changed.get(path) {
                 None if unknown.contains(path) => 0,
                 Some(change) if change.gone => {
@@ -265,7 +271,7 @@ impl Cache {
                     change.behind.unwrap_or(1)
                 }
                 _ => {
-                    self.store.set_checked(row, Checked::Current(sent));
+                    self.confirm(entry, &treatment, sent);
                     continue;
                 }
             };

@@ -13,10 +13,7 @@ use super::{Cache, CacheStatus, Outcome, Query, Reply, Stored};
 use crate::message::{Body, Fields};
 use crate::semantics::conditional;
 use crate::semantics::range::{self, Multipart, Selection};
-use crate::store::Entry;
-
-/// The length of a body that is still arriving with none announced.
-pub(super) const UNKNOWN: u64 = u64::MAX;
+use crate::store::{Entry, UNKNOWN};
 
 /// Where the bytes of an answer come from.
 pub(super) struct Source {

@@ -13,11 +13,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::serve::UNKNOWN;
 use crate::message::BoxError;
 use crate::store::RunFile;
+use crate::store::UNKNOWN;
 
-const WINDOW: usize = 512 << 10;
+pub(super) const WINDOW: usize = 512 << 10;
 /// What a chunk costs beside its bytes, so that a trickle of tiny ones is bounded too.
 const CHUNK_COST: usize = 64;
 /// How far a fetch runs ahead of its furthest reader: a film that is abandoned was not downloaded.

@@ -30,6 +30,7 @@ pub(super) struct State {
     pub metered: bool,
     pub reports: Reports,
     pub misses: Misses,
+    pub pins: Vec<super::pins::Pin>,
 }
 
 impl State {
@@ -172,6 +173,7 @@ impl Cache {
             clock: (now.wall, now.steady),
             offline: self.is_offline(),
             metered: self.saving.chose_metered.load(Relaxed),
+            pins: self.vacant_pins(),
             misses: self.misses.lock().clone(),
             reports,
         };

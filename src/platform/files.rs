@@ -94,3 +94,17 @@ pub fn write_at(file: &File, mut offset: u64, mut bytes: &[u8]) -> io::Result<()
     }
     Ok(())
 }
+
+/// The process or the system has no descriptor left, which says nothing about the file.
+pub fn is_out_of_descriptors(error: &io::Error) -> bool {
+    const ENFILE: i32 = 23;
+    const EMFILE: i32 = 24;
+    cfg!(unix) && matches!(error.raw_os_error(), Some(ENFILE | EMFILE))
+}
+
+/// The disk could not read what it holds.
+pub fn is_media_error(error: &io::Error) -> bool {
+    const EIO: i32 = 5;
+    const ERROR_CRC: i32 = 23;
+    error.raw_os_error() == Some(if cfg!(unix) { EIO } else { ERROR_CRC })
+}

@@ -1,11 +1,13 @@
 //! What differs between Linux, macOS and Windows.
 
+pub mod cgroup;
 mod files;
 #[cfg(target_os = "linux")]
 mod pages;
 
 pub use files::{
-    create_private_dir, private_file, read_at, read_without_waiting, write_at, write_atomically,
+    create_private_dir, is_media_error, is_out_of_descriptors, private_file, read_at,
+    read_without_waiting, write_at, write_atomically,
 };
 #[cfg(target_os = "linux")]
 pub use pages::{poll_send_without_copy, sendable_without_copy};

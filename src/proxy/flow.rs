@@ -13,7 +13,7 @@ use super::respond::{Answered, own_page};
 use super::target::{self, Target};
 use super::{Proxy, Visit, upgrade};
 use crate::cache::{CacheStatus, Detached, Lookup, Outcome, Query, Reply, Stored};
-use crate::message::{Body, Url};
+use crate::message::Url;
 use crate::semantics::NotStored;
 use crate::upstream::{self, Link};
 

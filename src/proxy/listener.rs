@@ -24,6 +24,10 @@ impl Proxy {
         };
         // On Windows this option would let another process take the port.
         socket.set_reuseaddr(cfg!(unix))?;
+        if address.is_ipv6() {
+            // Systems differ on whether [::] takes IPv4 clients too.
+            let _ = socket2::SockRef::from(&socket).set_only_v6(false);
+        }
         socket.bind(address)?;
         socket.listen(4096)
     }

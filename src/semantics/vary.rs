@@ -112,6 +112,11 @@ impl Variant {
         self.digest == self.digest_for(request, self.private, keys)
     }
 
+    /// Every request that selects this variant would select `other` too.
+    pub fn is_within(&self, other: &Self) -> bool {
+        self.private == other.private && other.names.iter().all(|name| self.names.contains(name))
+    }
+
     pub fn has_vary(&self) -> bool {
         !self.names.is_empty()
     }

@@ -1,6 +1,5 @@
 //! The daemon's settings: defaults, then a TOML file, then the environment, then flags.
 
-mod cgroup;
 mod keys;
 mod load;
 mod rules;

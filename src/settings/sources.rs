@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use config::{Environment, File, FileFormat, Map, Source, Value, ValueKind};
 
+use super::keys;
 use super::load::Error;
-use super::{cgroup, keys};
+use crate::platform::cgroup;
 use crate::text;
 
 const PREFIX: &str = "PANNIER_";
@@ -47,7 +48,7 @@ impl Sources {
             env: (std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value))))
                 .filter(|(name, _)| name.starts_with(PREFIX))
                 .collect(),
-            memory_limit: cgroup::memory_limit(),
+            memory_limit: cgroup::tightest().map(|(limit, _)| limit),
         }
     }
 

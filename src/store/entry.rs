@@ -11,10 +11,14 @@ use super::slabs;
 use crate::hints::Hint;
 use crate::message::{Fields, Url};
 use crate::semantics::Terms;
+use crate::semantics::conditional::strong_validator;
 use crate::semantics::vary::Variant;
 
 /// A body up to this size is kept in its record; a larger one in files of its own.
 pub const INLINE_MAX: u64 = 128 << 10;
+
+/// The length of a body that is still arriving with none announced.
+pub const UNKNOWN: u64 = u64::MAX;
 
 /// What one row costs in sled's files, as measured under churn.
 const ROW_COST: u64 = 128;
@@ -25,6 +29,10 @@ pub type Id = u64;
 pub fn url_id(url: &Url) -> Id {
     // The top bit keeps every id above zero, which marks a free slot.
     (xxh3_64_with_seed(url.as_str().as_bytes(), 0) | 1 << 63) & !0xffff
+}
+
+pub fn url_of(id: Id) -> Id {
+    id & !0xffff
 }
 
 pub fn variant_id(url_id: Id, digest: u128) -> Id {
@@ -119,6 +127,24 @@ impl Entry {
             .sum()
     }
 
+    /// More of its body can be fetched and joined to what there is.
+    pub fn is_resumable(&self) -> bool {
+        self.record.status == 200
+            && self.record.length != UNKNOWN
+            && strong_validator(&self.fields).is_some()
+    }
+
+    /// Both are the same representation, byte for byte.
+    pub fn is_same_body(&self, other: &Self) -> bool {
+        self.is_resumable()
+            && other.is_resumable()
+            && strong_validator(&self.fields) == strong_validator(&other.fields)
+            && self.fields.first("content-encoding") == other.fields.first("content-encoding")
+            && self.record.length == other.record.length
+            && self.record.url == other.record.url
+            && self.record.variant == other.record.variant
+    }
+
     /// The run that holds the byte at `offset`.
     pub fn run_at(&self, offset: u64) -> Option<&Run> {
         let after = self.runs.partition_point(|run| run.start <= offset);
@@ -183,7 +209,7 @@ impl Entry {
     /// Its charge or, while its body is still arriving, the likely one.
     pub fn size(&self) -> u64 {
         match (self.row.charge, self.record.length) {
-            (0, u64::MAX) => self.charge_with(0),
+            (0, UNKNOWN) => self.charge_with(0),
             (0, length) => self.charge_with(length),
             (charge, _) => charge,
         }

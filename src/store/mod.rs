@@ -28,7 +28,7 @@ use smallvec::SmallVec;
 use tokio::sync::{Notify, oneshot};
 
 pub use directory::{Directory, OpenError};
-pub use entry::{Entry, INLINE_MAX, Id, Record, Row, url_id, variant_id};
+pub use entry::{Entry, INLINE_MAX, Id, Record, Row, UNKNOWN, url_id, url_of, variant_id};
 pub use runs::{BLOCK, Run, RunFile};
 pub use table::{Checked, MAX_CHARGE, Summary};
 
@@ -313,9 +313,9 @@ impl Store {
     /// Writes `data` at `offset` of a body file, which is made if there is none yet.
     pub async fn write_run(&self, file: &mut Option<RunFile>, offset: u64, data: Bytes) -> bool {
         let made = file.clone().map_or_else(|| self.shared.bodies.create(), Ok);
-        // Running out of descriptors says nothing about the disk.
+
         let made = match made {
-            Err(error) if matches!(error.raw_os_error(), Some(23 | 24)) => return false,
+            Err(error) if platform::is_out_of_descriptors(&error) => return false,
             made => made.inspect(|made| *file = Some(made.clone())),
         };
         let written = blocking(move || made?.write(offset, &data)).await;

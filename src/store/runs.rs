@@ -132,9 +132,8 @@ fn damaged() -> io::Error {
 
 /// The file's own fault, as opposed to a shortage of descriptors or memory that will pass.
 pub fn is_damage(error: &io::Error) -> bool {
-    const EIO: i32 = 5;
     matches!(
         error.kind(),
         io::ErrorKind::InvalidData | io::ErrorKind::NotFound
-    ) || error.raw_os_error() == Some(EIO)
+    ) || platform::is_media_error(error)
 }

@@ -33,8 +33,11 @@ struct Line {
 /// `Current`, which only brings the next validation forward.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Checked {
-    /// It was good at this steady time.
-    Current(u64),
+    /// It was good at the steady time `at`, and so now `expires` later, in seconds.
+    Current {
+        at: u64,
+        expires: u64,
+    },
     Outdated,
 }
 
@@ -78,7 +81,7 @@ struct Shard {
 pub(super) struct Table(Box<[RwLock<Shard>]>);
 
 fn split(id: Id) -> (Id, u16) {
-    (id & !0xffff, id as u16)
+    (super::url_of(id), id as u16)
 }
 
 impl Line {
@@ -278,6 +281,9 @@ impl Table {
             .filter(|l| l.generation == row.generation)
         {
             line.checked = true;
+            if let Checked::Current { expires, .. } = checked {
+                line.expires = expires.try_into().unwrap_or(u32::MAX);
+            }
             shard.checked.insert(row.id, checked);
         }
     }

@@ -437,3 +437,15 @@ fn the_tier_hides_neither_a_read_nor_a_change_from_the_origin() {
         eventually("the change is served", || get(proxy).body == "new");
     }
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn what_a_proxy_has_no_room_for_is_shared_all_the_same() {
+    let redis = Redis::start(Layout::Single);
+    let backend = Backend::new(|request| (LASTING.into(), body_of(request.word())));
+    let proxies = [(); 2].map(|()| Proxy::start(&redis, &redis.url(), &["cache.capacity=256KiB"]));
+    for proxy in proxies.iter().chain(&proxies) {
+        assert!(proxy.get(&backend, "/49") == body_of("/49"));
+    }
+    assert_eq!(backend.requests().len(), 1);
+}
