@@ -15,13 +15,9 @@ pub fn show(settings: &Settings, proxy: SocketAddr, admin: SocketAddr) {
         return tracing::info!(%proxy, %admin, "listening");
     }
     let stderr = io::stderr();
-    let banner = compose(
-        settings,
-        proxy,
-        admin,
-        lan_address(proxy),
-        stderr.is_terminal(),
-    );
+    // The old Windows console prints colour codes as text; Windows Terminal sets this variable.
+    let colour = stderr.is_terminal() && (cfg!(unix) || std::env::var_os("WT_SESSION").is_some());
+    let banner = compose(settings, proxy, admin, lan_address(proxy), colour);
     // A closed standard error is no reason not to serve.
     let _ = stderr.lock().write_all(banner.as_bytes());
 }

@@ -35,17 +35,35 @@ impl Signals {
     }
 }
 
-#[cfg(not(unix))]
-pub struct Signals;
+#[cfg(windows)]
+use tokio::signal::windows;
 
-#[cfg(not(unix))]
+#[cfg(windows)]
+pub struct Signals(
+    windows::CtrlC,
+    windows::CtrlBreak,
+    windows::CtrlClose,
+    windows::CtrlShutdown,
+);
+
+#[cfg(windows)]
 impl Signals {
     pub fn new() -> std::io::Result<Self> {
-        Ok(Self)
+        Ok(Self(
+            windows::ctrl_c()?,
+            windows::ctrl_break()?,
+            windows::ctrl_close()?,
+            windows::ctrl_shutdown()?,
+        ))
     }
 
     pub async fn next(&mut self) -> Signal {
-        let _ = tokio::signal::ctrl_c().await;
+        tokio::select! {
+            _ = self.0.recv() => {}
+            _ = self.1.recv() => {}
+            _ = self.2.recv() => {}
+            _ = self.3.recv() => {}
+        }
         Signal::Stop
     }
 }
