@@ -35,6 +35,15 @@ pub const EMULATOR_HOST: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 2);
 const METADATA_V4: Ipv4Addr = Ipv4Addr::new(100, 100, 100, 200);
 const METADATA_V6: Ipv6Addr = Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254);
 
+/// The address that a client means by writing `host`, if it is not a name. A name that resolves to
+/// [`EMULATOR_HOST`] is another matter: in a cluster that is an ordinary machine.
+pub fn written_address(host: &str) -> Option<IpAddr> {
+    match host.parse().ok()? {
+        IpAddr::V4(EMULATOR_HOST) => Some(Ipv4Addr::LOCALHOST.into()),
+        other => Some(other),
+    }
+}
+
 /// The addresses to dial, out of those that a name resolved to. `own` are the proxy's listeners,
 /// and `interfaces` is asked for this host's addresses if one of them listens on all.
 pub fn permitted(
@@ -67,10 +76,10 @@ pub fn permitted(
     Ok(resolved)
 }
 
-/// Where a connection to `ip` really goes, or is meant to.
+/// Where a connection to `ip` really goes.
 fn meaning(ip: IpAddr) -> IpAddr {
     match ip.to_canonical() {
-        IpAddr::V4(Ipv4Addr::UNSPECIFIED | EMULATOR_HOST) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
         other => other,
     }
@@ -117,7 +126,6 @@ mod tests {
             "127.9.9.9:80",
             "0.0.0.0:80",
             "0.1.2.3:80",
-            "10.0.2.2:80",
             "169.254.1.1:80",
             "[::]:80",
             "[::1]:80",
@@ -143,7 +151,6 @@ mod tests {
         for resolved in [
             &["127.0.0.7:3128"][..],
             &["192.168.1.2:3128"],
-            &["10.0.2.2:9128"],
             &["0.0.0.0:9128"],
             &["[::ffff:127.0.0.1]:9128"],
             &["[::1]:9128", "127.0.0.1:9128"],
@@ -157,8 +164,9 @@ mod tests {
     }
 
     #[test]
-    fn the_emulators_host_address_means_loopback() {
-        let verdict = decide(&["10.0.2.2:8080"], Reach::Local);
-        assert_eq!(verdict, Ok(all(&["127.0.0.1:8080"])));
+    fn the_emulators_host_address_means_loopback_only_when_written() {
+        assert_eq!(written_address("10.0.2.2"), Some([127, 0, 0, 1].into()));
+        let verdict = decide(&["10.0.2.2:8080"], Reach::Remote);
+        assert_eq!(verdict, Ok(all(&["10.0.2.2:8080"])));
     }
 }

@@ -5,5 +5,5 @@ mod destinations;
 mod hosts;
 
 pub use clients::{CHALLENGE, Denied, Gate};
-pub use destinations::{EMULATOR_HOST, Reach, Refused, is_local_only, permitted};
+pub use destinations::{EMULATOR_HOST, Reach, Refused, is_local_only, permitted, written_address};
 pub use hosts::{is_probe, never_intercepted};

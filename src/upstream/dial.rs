@@ -95,7 +95,7 @@ impl Dialler {
         let parent = self.permitted(parent, Reach::Local).map_err(failed)?;
         // A parent on another machine has another loopback, and none knows the emulator's alias.
         let is_here = parent.iter().all(|address| address.ip().is_loopback());
-        if local.is_some_and(|ip| !is_here || ip == EMULATOR_HOST) {
+        if local.is_some() && (!is_here || host.parse() == Ok(EMULATOR_HOST)) {
             return self.first_to_connect(addresses).await;
         }
         Ok(Dialled {
@@ -106,7 +106,7 @@ impl Dialler {
     }
 
     async fn resolve(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, Kind> {
-        if let Ok(ip) = host.parse::<IpAddr>() {
+        if let Some(ip) = access::written_address(host) {
             return Ok(vec![(ip, port).into()]);
         }
         // RFC 6761 §6.3.

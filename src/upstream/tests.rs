@@ -382,6 +382,8 @@ async fn the_emulators_host_address_is_dialled_as_loopback() {
     let mut rig = Rig::new(|_| {});
     let (_, _, head) = rig.script(get("http://10.0.2.2:81/"), OK).await;
     assert!(head.contains("Host: 10.0.2.2:81\r\n"));
+    let error = failure(rig.send(remote("http://10.0.2.2:81/"))).await;
+    assert_eq!(error.status(), StatusCode::FORBIDDEN);
     assert_eq!(rig.log(), ["dial 127.0.0.1:81"]);
 }
 

@@ -28,7 +28,6 @@ fn a_407_keeps_the_connection_open_and_the_password_goes_no_further() {
 }
 
 #[test]
-#[ignore = "needs the flow to read past the body of a refused request"]
 fn a_407_to_an_upload_keeps_the_connection_open() {
     let (proxy, backend) = (Proxy::start(&["access.password=secret"]), backend());
     let (mut client, url, body) = (proxy.connect(), backend.url("/"), [b'x'; 100_000]);

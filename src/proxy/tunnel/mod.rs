@@ -138,7 +138,8 @@ impl Proxy {
     fn may_need_no_backend(&self, call: &Call, head: &Parts) -> bool {
         let (host, port) = (call.target.host(), call.target.port());
         let is_closed = call.reach == Reach::Remote
-            && (host == "localhost" || call.address().is_some_and(access::is_local_only));
+            && (host == "localhost"
+                || access::written_address(host).is_some_and(access::is_local_only));
         let Tunnels { interceptor, hosts } = &self.tunnels;
         let may_hide_a_stored_name = |address| {
             let like_an_emulator = !head.headers.contains_key(header::HOST);
