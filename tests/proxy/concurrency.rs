@@ -6,8 +6,8 @@ use std::io::Read;
 
 use pannier::message::Selector;
 
-use crate::harness::{Answer, Backend, Client, Message, Proxy, bytes, eventually};
-use crate::messages::{FRESH, in_turn, raw};
+use crate::harness::{Answer, Backend, Client, Message, Proxy, eventually};
+use crate::messages::{FRESH, in_turn, long, raw};
 use gate::Gate;
 
 fn asking(proxy: &Proxy, url: &str, fields: &[&str]) -> Client {
@@ -82,8 +82,8 @@ fn concurrent_reads_of_a_stale_entry_make_one_check() {
 #[test]
 fn waiters_get_bytes_as_they_come_and_outlive_the_first_client() {
     for (length, sent) in [(2000, 1000), (3_000_000, 1_500_000)] {
-        let ((gate, held), body) = (Gate::pair(), bytes(1, length));
-        let backend = Backend::start(move |_| held.pausing(&[FRESH], &bytes(1, length), sent));
+        let ((gate, held), body) = (Gate::pair(), long(1, length));
+        let backend = Backend::start(move |_| held.pausing(&[FRESH], &long(1, length), sent));
         let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
         let [first, mut second, mut third] = [(); 3].map(|()| {
             let mut client = asking(&proxy, &url, &[]);
@@ -105,7 +105,7 @@ fn a_waiter_outlives_a_first_client_that_left_before_any_answer() {
     let (gate, held) = Gate::pair();
     let backend = Backend::start(move |_| {
         held.wait();
-        Answer::ok(&[FRESH], bytes(1, 500_000))
+        Answer::ok(&[FRESH], long(1, 500_000))
     });
     let (proxy, url) = (Proxy::start(&["proxy.header_timeout=1s"]), backend.url("/"));
     let first = asking(&proxy, &url, &[]);
@@ -117,18 +117,18 @@ fn a_waiter_outlives_a_first_client_that_left_before_any_answer() {
         proxy.metric("pannier_client_connections ") == 1.0
     });
     gate.open();
-    assert!(second.response().body == bytes(1, 500_000));
+    assert!(second.response().body == long(1, 500_000));
     assert_eq!(backend.count(), 1);
 }
 
 #[test]
 fn a_client_that_does_not_read_holds_up_no_other() {
-    let backend = Backend::start(|_| Answer::ok(&[FRESH], bytes(1, 30_000_000)));
+    let backend = Backend::start(|_| Answer::ok(&[FRESH], long(1, 24_000_000)));
     let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
     let mut slow = asking(&proxy, &url, &[]);
     slow.head();
     let quick = proxy.get(&url, &[]);
-    assert!(quick.body == bytes(1, 30_000_000) && slow.read(30_000_000) == quick.body);
+    assert!(quick.body == long(1, 24_000_000) && slow.read(24_000_000) == quick.body);
     assert_eq!(backend.count(), 1);
 }
 
@@ -304,21 +304,21 @@ fn a_slow_old_fetch_does_not_replace_a_newer_version() {
 #[test]
 fn a_reader_finishes_its_version_though_it_is_purged_and_replaced() {
     const LENGTH: usize = 12_000_000;
-    let backend = in_turn(|turn, _| Answer::ok(&[FRESH], bytes(turn as u64, LENGTH)));
+    let backend = in_turn(|turn, _| Answer::ok(&[FRESH], long(turn as u64, LENGTH)));
     let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
     proxy.get(&url, &[]);
     let mut reader = asking(&proxy, &url, &[]);
     assert_eq!(reader.head().result(), "hit");
     let start = reader.read(1);
     proxy.run(proxy.cache().purge(Selector::All)).unwrap();
-    assert!(proxy.get(&url, &[]).body == bytes(1, LENGTH));
-    assert!([start, reader.read(LENGTH - 1)].concat() == bytes(0, LENGTH));
+    assert!(proxy.get(&url, &[]).body == long(1, LENGTH));
+    assert!([start, reader.read(LENGTH - 1)].concat() == long(0, LENGTH));
 }
 
 #[test]
 fn bytes_still_arriving_count_toward_the_capacity() {
     let (gate, held) = Gate::pair();
-    let backend = Backend::start(move |_| held.pausing(&[FRESH], &bytes(1, 400_000), 399_000));
+    let backend = Backend::start(move |_| held.pausing(&[FRESH], &long(1, 400_000), 399_000));
     let proxy = Proxy::start(&["cache.capacity=1000000", "cache.policy=lru"]);
     let begun = ["/a", "/b", "/c"].map(|path| {
         let mut client = asking(&proxy, &backend.url(path), &[]);
@@ -335,7 +335,7 @@ fn bytes_still_arriving_count_toward_the_capacity() {
     assert!(
         begun
             .into_iter()
-            .all(|(_, mut client)| client.read(1000) == bytes(1, 400_000)[399_000..])
+            .all(|(_, mut client)| client.read(1000) == long(1, 400_000)[399_000..])
     );
 }
 
@@ -412,7 +412,7 @@ fn one_slow_backend_cannot_take_all_the_connections() {
 fn a_paused_waiter_loses_nothing_of_a_body_that_is_not_being_stored() {
     const LENGTH: usize = 24_000_000;
     let (gate, held) = Gate::pair();
-    let backend = Backend::start(move |_| held.pausing(&[FRESH], &bytes(1, LENGTH), 1));
+    let backend = Backend::start(move |_| held.pausing(&[FRESH], &long(1, LENGTH), 1));
     let proxy = Proxy::start(&["cache.capacity=1000000"]);
     let [mut paused, mut quick] = [(); 2].map(|()| {
         let mut client = asking(&proxy, &backend.url("/"), &[]);

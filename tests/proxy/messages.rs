@@ -19,6 +19,15 @@ pub fn raw(response: impl Into<Vec<u8>>) -> Answer {
     Answer::script(move |socket| drop(socket.write_all(&response)))
 }
 
+/// Like [`bytes`], but quick for megabytes in a debug build. The period is a prime, so that no
+/// block or range lines up with it.
+pub fn long(seed: u64, length: usize) -> Vec<u8> {
+    const PERIOD: usize = 65_521;
+    let mut body = bytes(seed, PERIOD.min(length)).repeat(length.div_ceil(PERIOD));
+    body.truncate(length);
+    body
+}
+
 /// A backend that is also told how many requests came before.
 pub fn in_turn(answer: impl Fn(usize, &Message) -> Answer + Send + Sync + 'static) -> Backend {
     let turn = AtomicUsize::new(0);

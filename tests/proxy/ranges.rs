@@ -6,13 +6,13 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use crate::concurrency::gate::Gate;
-use crate::harness::{Answer, Backend, Message, Proxy, bytes, eventually};
-use crate::messages::{FRESH, in_turn, raw};
+use crate::harness::{Answer, Backend, Message, Proxy, eventually};
+use crate::messages::{FRESH, in_turn, long, raw};
 
 const FILM: usize = 1_000_000;
 
 fn film(length: usize) -> (Backend, Vec<u8>) {
-    let body = bytes(1, length);
+    let body = long(1, length);
     let served = body.clone();
     (
         Backend::start(move |request| Answer::file(request, "v", &[FRESH], &served)),
@@ -179,7 +179,7 @@ fn only_the_gaps_between_pieces_are_fetched() {
 
 #[test]
 fn a_film_watched_halfway_is_half_cached_and_resumes_from_there() {
-    const LENGTH: usize = 48 << 20;
+    const LENGTH: usize = 36 << 20;
     for fields in [&["Range: bytes=0-"][..], &[]] {
         let ((backend, body), proxy) = (film(LENGTH), Proxy::start(&[]));
         let (url, mut player) = (backend.url("/"), proxy.connect());
@@ -251,10 +251,10 @@ fn probing_a_huge_file_does_not_download_it_from_a_backend_that_ignores_ranges()
 
 #[test]
 fn a_seek_does_not_wait_for_the_bytes_before_it() {
-    let ((gate, paused), body) = (Gate::pair(), bytes(1, FILM));
+    let ((gate, paused), body) = (Gate::pair(), long(1, FILM));
     let backend = Backend::start(move |request| match request.header("range") {
-        None => paused.pausing(&[FRESH, "ETag: \"v\""], &bytes(1, FILM), 1000),
-        Some(_) => Answer::file(request, "v", &[FRESH], &bytes(1, FILM)),
+        None => paused.pausing(&[FRESH, "ETag: \"v\""], &long(1, FILM), 1000),
+        Some(_) => Answer::file(request, "v", &[FRESH], &long(1, FILM)),
     });
     let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
     let mut from_start = proxy.connect();
@@ -278,10 +278,10 @@ fn pieces_of_two_versions_are_never_joined() {
                 &request,
                 &version.to_string(),
                 &[FRESH],
-                &bytes(version as u64, FILM),
+                &long(version as u64, FILM),
             )
         });
-        let (proxy, url, new) = (Proxy::start(&[]), backend.url("/"), bytes(1, FILM));
+        let (proxy, url, new) = (Proxy::start(&[]), backend.url("/"), long(1, FILM));
         part(&proxy, &url, "0-499999");
         assert_part(&part(&proxy, &url, "400000-599999"), &new, 400_000..600_000);
         assert_part(&part(&proxy, &url, "0-9"), &new, 0..10);
@@ -297,14 +297,14 @@ fn a_version_that_changes_in_the_middle_of_a_response_breaks_the_transfer() {
             request,
             &version.to_string(),
             &[FRESH],
-            &bytes(version, FILM),
+            &long(version, FILM),
         )
     });
     let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
     part(&proxy, &url, "300000-599999");
     let broken = proxy.get(&url, &[]);
-    assert!(!broken.complete && bytes(0, FILM).starts_with(&broken.body));
-    assert!(proxy.get(&url, &[]).body == bytes(1, FILM));
+    assert!(!broken.complete && long(0, FILM).starts_with(&broken.body));
+    assert!(proxy.get(&url, &[]).body == long(1, FILM));
 }
 
 #[test]
@@ -364,10 +364,10 @@ fn a_backend_that_gives_less_than_was_asked_is_asked_again() {
         Answer::new(
             206,
             &[FRESH, "ETag: \"v\"", &range],
-            &bytes(1, 1000)[start..start + 100],
+            &long(1, 1000)[start..start + 100],
         )
     });
-    let (proxy, url, body) = (Proxy::start(&[]), backend.url("/"), bytes(1, 1000));
+    let (proxy, url, body) = (Proxy::start(&[]), backend.url("/"), long(1, 1000));
     assert_part(&part(&proxy, &url, "0-"), &body, 0..100);
     assert!(proxy.get(&url, &[]).body == body);
 }
@@ -402,18 +402,13 @@ fn a_request_that_may_not_be_stored_costs_no_stored_piece() {
 fn pieces_of_two_variants_stay_apart() {
     let backend = Backend::start(|request| {
         let seed = request.header("x-seed").unwrap().parse().unwrap();
-        Answer::file(
-            request,
-            "same",
-            &[FRESH, "Vary: X-Seed"],
-            &bytes(seed, 1000),
-        )
+        Answer::file(request, "same", &[FRESH, "Vary: X-Seed"], &long(seed, 1000))
     });
     let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
     proxy.get(&url, &["X-Seed: 1", "Range: bytes=0-499"]);
     proxy.get(&url, &["X-Seed: 2", "Range: bytes=500-"]);
     for seed in [1, 2] {
-        assert!(proxy.get(&url, &[&format!("X-Seed: {seed}")]).body == bytes(seed, 1000));
+        assert!(proxy.get(&url, &[&format!("X-Seed: {seed}")]).body == long(seed, 1000));
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::net::Shutdown;
 
-use super::{FRESH, raw};
-use crate::harness::{Answer, Backend, Proxy, bytes, eventually};
+use super::{FRESH, long, raw};
+use crate::harness::{Answer, Backend, Proxy, eventually};
 
 /// Answers `/N` with N bytes, and names the path in a field.
 fn sized() -> Backend {
@@ -13,7 +13,7 @@ fn sized() -> Backend {
             request,
             "v",
             &[FRESH, &format!("X-Path: {path}")],
-            &bytes(1, length),
+            &long(1, length),
         )
     })
 }
@@ -47,7 +47,7 @@ fn pipelined_requests_are_answered_in_order_whatever_their_kind() {
             (response.status(), response.header("x-path")),
             (status, Some(format!("/{length}")))
         );
-        assert!(method == "HEAD" || status == 304 || response.body == bytes(1, length));
+        assert!(method == "HEAD" || status == 304 || response.body == long(1, length));
     }
 }
 
@@ -66,7 +66,7 @@ fn pipelined_answers_wait_intact_behind_large_ones_to_a_slow_reader() {
         let head = client.head();
         assert_eq!(head.header("x-path"), Some(format!("/{length}")));
         assert!(
-            bytes(1, length)
+            long(1, length)
                 .chunks(4000)
                 .all(|piece| client.read(piece.len()) == piece)
         );
@@ -80,7 +80,7 @@ fn a_malformed_request_is_refused_only_after_those_before_it_are_answered() {
     let mut client = proxy.connect();
     client.write(good.repeat(3) + "not http\r\n\r\n");
     for _ in 0..3 {
-        assert!(client.response().body == bytes(1, 100_000));
+        assert!(client.response().body == long(1, 100_000));
     }
     let refusal = client.response();
     assert_eq!(refusal.status(), 400);
