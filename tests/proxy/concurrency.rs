@@ -284,7 +284,6 @@ fn a_write_or_purge_that_lands_during_a_fetch_wins() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_slow_old_fetch_does_not_replace_a_newer_version() {
     let (gate, held) = Gate::pair();
     let backend = in_turn(move |turn, _| match turn {
@@ -408,7 +407,6 @@ fn one_slow_backend_cannot_take_all_the_connections() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_paused_waiter_loses_nothing_of_a_body_that_is_not_being_stored() {
     const LENGTH: usize = 24_000_000;
     let (gate, held) = Gate::pair();

@@ -294,7 +294,6 @@ fn known_to_be_outdated() -> (Site, Proxy, String) {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_metered_link_learns_of_a_change_but_downloads_only_for_a_client() {
     let (site, mut proxy, url) = known_to_be_outdated();
     proxy.restart();
@@ -303,7 +302,6 @@ fn a_metered_link_learns_of_a_change_but_downloads_only_for_a_client() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn pinning_does_not_make_an_outdated_copy_fresh() {
     let (_site, proxy, url) = known_to_be_outdated();
     proxy.run(proxy.cache().pin(Selector::All, true)).unwrap();
@@ -370,7 +368,6 @@ fn changed_entries_are_refetched_in_order_of_worth_and_distance() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn the_veto_covers_an_entry_that_a_batch_has_kept_fresh() {
     let proxy = Proxy::start(&[
         "cache.capacity=130000",

@@ -146,7 +146,6 @@ fn film(request: &Message) -> Answer {
 }
 
 #[test]
-#[ignore = "bug"]
 fn the_watched_part_of_a_film_plays_with_the_link_down() {
     let ((backend, _gate), proxy) = (hanging_after(1, film), Proxy::start(&IMPATIENT));
     let url = backend.url("/");
@@ -288,7 +287,6 @@ fn the_metered_switch_survives_a_restart_and_stops_refreshes_in_the_background()
 }
 
 #[test]
-#[ignore = "bug"]
 fn offline_an_older_variant_will_do_if_the_newest_cannot_be_decoded() {
     let backend = Backend::start(|request| match request.header("accept-encoding") {
         Some(_) => Answer::ok(
@@ -304,4 +302,30 @@ fn offline_an_older_variant_will_do_if_the_newest_cannot_be_decoded() {
     proxy.get(&url, &["Accept-Encoding: br"]);
     set_offline(&proxy, true);
     assert_eq!(proxy.get(&url, &["Accept-Encoding: gzip"]).text(), "plain");
+}
+
+#[test]
+fn finding_out_that_the_link_is_back_does_not_download_the_rest_of_a_film() {
+    const LENGTH: usize = 30_000_000;
+    let body = crate::messages::long(1, LENGTH);
+    let answer = move |request: &Message| Answer::file(request, "v", &[FRESH], &body);
+    let (backend, proxy) = (Backend::start(answer.clone()), Proxy::start(&[]));
+    let url = backend.url("/");
+    proxy.get(&url, &["Range: bytes=0-499"]);
+    backend.stop();
+    let play = || {
+        let mut player = proxy.connect();
+        player.send("GET", &url, &["Range: bytes=0-"], b"").head()
+    };
+    eventually("it is known to be gone", || {
+        play();
+        link(&proxy, &backend) == Link::Gone
+    });
+    let back = Backend::start_at(backend.address, answer);
+    eventually("it is asked", || play().status() == 206 && back.count() > 0);
+    eventually("no fetch is under way", || {
+        let stored = explain(&proxy, &url).variants[0].charge;
+        link(&proxy, &backend) == Link::Reachable && proxy.cache().partitions()[0].bytes == stored
+    });
+    assert!(explain(&proxy, &url).variants[0].held < LENGTH as u64);
 }

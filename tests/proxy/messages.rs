@@ -142,7 +142,6 @@ fn an_idempotent_request_that_meets_a_dead_connection_is_tried_once_more() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_small_put_that_meets_a_dead_connection_is_tried_once_more_with_its_body() {
     let (response, seen) = on_a_dead_connection("PUT", b"body");
     assert_eq!((response.status(), seen), (200, 2));
@@ -205,7 +204,6 @@ fn a_write_invalidates_only_if_it_may_have_taken_effect() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_post_reaches_the_backend_every_time_and_gets_the_backends_own_status() {
     let backend = Backend::start(|request| {
         Answer::ok(

@@ -115,7 +115,6 @@ fn no_other_credential_and_no_anonymous_request_gets_one_by_any_route() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_credential_keeps_its_own_response_after_an_anonymous_one_was_stored() {
     let (backend, proxy) = (personal(FRESH), Proxy::start(&ON));
     let url = backend.url("/");
@@ -206,4 +205,26 @@ fn hundreds_of_credentials_on_one_url_are_never_confused() {
         assert_eq!(response.text(), format!("to {user}//"));
     }
     assert!(backend.count() < 400);
+}
+
+#[test]
+#[ignore = "bug"]
+fn a_response_that_turns_public_takes_the_place_of_the_credentials_own() {
+    let backend = crate::messages::in_turn(|turn, request| match turn {
+        0 => Answer::file(request, "1", &[PRIVATE], b"draft"),
+        _ => Answer::file(
+            request,
+            "2",
+            &["Cache-Control: public, max-age=60"],
+            b"published",
+        ),
+    });
+    let proxy = Proxy::start(&ON);
+    let results = [0, 60, 0].map(|wait| {
+        proxy.advance(wait);
+        proxy
+            .get(&backend.url("/"), &["Authorization: ann"])
+            .result()
+    });
+    assert_eq!(results, ["miss", "miss", "hit"]);
 }

@@ -387,7 +387,6 @@ fn a_stale_piece_is_revalidated_and_kept() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_request_that_may_not_be_stored_costs_no_stored_piece() {
     let ((backend, body), proxy) = (film(FILM), Proxy::start(&[]));
     let url = backend.url("/");

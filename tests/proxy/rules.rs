@@ -127,7 +127,6 @@ fn a_forced_lifetime_shares_nothing_private() {
 
 /// Many frameworks put these directives on every answer, an expired signature's 403 included.
 #[test]
-#[ignore = "bug"]
 fn a_forced_lifetime_does_not_keep_an_error() {
     let (backend, proxy) = (obliging(), Proxy::start(&[]));
     reload(&proxy, FORCE);
@@ -374,7 +373,6 @@ fn a_warmed_page_with_no_lifetime_is_there_offline() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_pinned_page_with_no_lifetime_is_there_offline_after_a_visit_online() {
     let backend = crate::messages::in_turn(|turn, _| Answer::ok(&[], turn.to_string()));
     let (proxy, url) = (Proxy::start(&[]), backend.url("/"));

@@ -329,7 +329,6 @@ fn the_proxy_answers_while_its_index_loads_and_a_write_made_then_counts() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_pin_outlasts_a_restart_between_a_write_and_the_next_read() {
     let (backend, mut proxy) = (files(), Proxy::start(&THREE));
     read(&proxy, &backend, &["/kept"]);

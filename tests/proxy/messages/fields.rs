@@ -91,7 +91,6 @@ fn a_304_refreshes_fields_but_never_the_length_coding_or_validator() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_304_that_forbids_storing_ends_the_stored_copy() {
     let proxy = Proxy::start(&[]);
     for length in [10, 3_000_000] {
@@ -195,7 +194,6 @@ fn set_cookie_is_replayed_where_the_setting_says_so() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn cookies_that_were_kept_are_not_replayed_once_the_setting_is_off() {
     let backend = Backend::start(|_| Answer::ok(&[FRESH, "Set-Cookie: a=1"], "."));
     let (mut proxy, url) = (
@@ -227,7 +225,6 @@ fn date_is_kept_as_it_came_and_age_counts_on_from_the_backends() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_304_that_changes_vary_still_freshens_the_response() {
     let backend = in_turn(|turn, request| {
         let vary = if turn == 0 {

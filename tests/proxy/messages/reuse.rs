@@ -38,7 +38,6 @@ fn head_is_answered_from_a_stored_get_and_never_stands_in_for_one() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_head_that_shows_a_change_ends_the_stored_copys_freshness_for_good() {
     let backend = in_turn(|turn, request| match turn {
         0 => Answer::file(request, "1", &[FRESH], b"old"),
@@ -254,7 +253,6 @@ fn any_status_with_a_lifetime_is_replayed_as_it_was() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_reload_that_finds_it_gone_ends_a_fresh_copy_that_has_no_validator() {
     let backend = in_turn(|turn, _| match turn {
         0 => Answer::ok(&[FRESH], "old"),

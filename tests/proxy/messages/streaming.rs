@@ -196,7 +196,6 @@ fn early_hints_are_forwarded_at_once_and_never_replayed() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn late_early_hints_do_not_go_to_the_next_request_on_the_connection() {
     let ((late, held), (next, next_held)) = (Gate::pair(), Gate::pair());
     let last = format!("{EARLY_HINTS}HTTP/1.1 200 OK\r\n{FRESH}\r\nContent-Length: 3\r\n\r\nnew");
@@ -221,4 +220,21 @@ fn late_early_hints_do_not_go_to_the_next_request_on_the_connection() {
     });
     next.open();
     assert_eq!(client.head().status(), 204);
+}
+
+#[test]
+#[ignore = "bug"]
+fn an_upload_that_trickles_streams_however_small_it_is() {
+    let proxy = Proxy::start(&[]);
+    for method in ["POST", "PUT"] {
+        let ((listener, url), mut client) = (listen(), proxy.connect());
+        client
+            .send(method, &url, &["Content-Length: 6"], b"")
+            .write("one");
+        let mut backend = accept(&listener);
+        assert_eq!(backend.head().header("content-length"), Some("6".into()));
+        assert_eq!(backend.read(3), b"one");
+        client.write("two");
+        assert_eq!(backend.read(3), b"two");
+    }
 }
