@@ -10,6 +10,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::signals::{Signal, Signals};
 use crate::clock::Clock;
 use crate::message::Url;
 use crate::origin::{
@@ -186,22 +187,12 @@ fn default_journal(served: &str) -> anyhow::Result<Journal> {
 }
 
 fn stop_signal() -> std::io::Result<CancellationToken> {
-    let stop = CancellationToken::new();
-    #[cfg(unix)]
-    for kind in [
-        tokio::signal::unix::SignalKind::terminate(),
-        tokio::signal::unix::SignalKind::interrupt(),
-    ] {
-        let (mut signal, guard) = (
-            tokio::signal::unix::signal(kind)?,
-            stop.clone().drop_guard(),
-        );
-        tokio::spawn(async move { signal.recv().await.map(|()| drop(guard)) });
-    }
-    #[cfg(not(unix))]
-    {
-        let guard = stop.clone().drop_guard();
-        tokio::spawn(async move { tokio::signal::ctrl_c().await.map(|()| drop(guard)) });
-    }
+    let (mut signals, stop) = (Signals::new()?, CancellationToken::new());
+    let guard = stop.clone().drop_guard();
+    tokio::spawn(async move {
+        // There is nothing to reload.
+        while signals.next().await != Signal::Stop {}
+        drop(guard);
+    });
     Ok(stop)
 }
