@@ -43,8 +43,8 @@ impl Open {
         self.journal.write_all(&self.flushes.to_le_bytes())
     }
 
-    /// The rows, less those that `journal` says are gone.
-    fn rows(&mut self, journal: &[u8]) -> io::Result<Vec<(Place, Row)>> {
+    /// Adds the rows to `rows`, less those that `journal` says are gone.
+    fn read(&mut self, journal: &[u8], rows: &mut Vec<(Place, Row)>) -> io::Result<()> {
         let (flushes, freed) = journal.split_first_chunk().unwrap_or((&[0; 8], &[]));
         if self.flushes < u64::from_le_bytes(*flushes) {
             return Err(io::Error::other("its latest changes are missing"));
@@ -52,7 +52,6 @@ impl Open {
         for key in freed.chunks_exact(4).collect::<BTreeSet<_>>() {
             self.db.remove(key)?;
         }
-        let mut rows = Vec::new();
         for pair in self.db.iter() {
             let (key, value) = pair?;
             if key != FLUSHES {
@@ -60,15 +59,14 @@ impl Open {
                 rows.push(row.ok_or_else(|| io::Error::other("a row cannot be read"))?);
             }
         }
-        self.flush()?;
-        Ok(rows)
+        self.flush()
     }
 }
 
 impl Index {
     /// Opens the index and reads its rows. A damaged one is set aside, until the next start, and an
     /// empty one begun.
-    pub fn open(path: PathBuf) -> (Self, Vec<(Place, Row)>) {
+    pub fn open(path: PathBuf, rows: &mut Vec<(Place, Row)>) -> Self {
         let aside = path.with_extension("damaged");
         let _ = fs::remove_dir_all(&aside);
         // sled aborts the process on some damage. A marker that outlives an attempt tells of that,
@@ -86,9 +84,9 @@ impl Index {
         } else {
             let _ = fs::write(&marker, "");
             let journal = fs::read(index.journal_path()).unwrap_or_default();
-            index.guarded(|index| index.connect()?.rows(&journal))
+            index.guarded(|index| index.connect()?.read(&journal, rows))
         };
-        let rows = read.unwrap_or_else(|error| {
+        if let Err(error) = read {
             // A disk that takes no writes is the writer's to report.
             if !is_passing(&error) {
                 tracing::warn!(
@@ -98,10 +96,10 @@ impl Index {
                 let _ = fs::rename(&index.path, &aside);
             }
             let _ = index.reset();
-            Vec::new()
-        });
+            rows.clear();
+        }
         let _ = fs::remove_file(marker);
-        (index, rows)
+        index
     }
 
     fn journal_path(&self) -> PathBuf {

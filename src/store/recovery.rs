@@ -23,7 +23,9 @@ pub(super) struct Recovered {
 pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
     claim(shared)?;
     let mut slots = shared.slabs.survey()?;
-    let (mut index, mut rows) = Index::open(shared.directory.join("index"));
+    // Growing step by step would leave as much again behind in the allocator.
+    let mut rows = Vec::with_capacity(slots.places().count());
+    let mut index = Index::open(shared.directory.join("index"), &mut rows);
     let cut_off = rows.extract_if(.., |(place, row)| !slots.assign(*place, row.id));
     index.remove(&cut_off.map(|(place, _)| place).collect::<Vec<_>>());
 
