@@ -22,14 +22,34 @@ from rig import Rig
 
 # Each run's function, its summary, and its options with their defaults.
 RUNS: dict[str, tuple[Callable[..., Awaitable[None]], str, dict[str, int]]] = {
-    "crash": (crash.run, "SIGKILL during writes, evictions and purges", {"rounds": 200}),
+    "crash": (
+        crash.run,
+        "SIGKILL during writes, evictions and purges",
+        {"rounds": 200},
+    ),
     "damage": (damage.run, "flip, cut, zero and delete each file", {"rounds": 10}),
     "disk": (disk.run, "a full and a read-only tmpfs", {}),
-    "space": (space.run, "the directory's size after 20 times the capacity", {"capacity_mib": 32}),
+    "space": (
+        space.run,
+        "the directory's size after 20 times the capacity",
+        {"capacity_mib": 32},
+    ),
     "secrets": (space.secrets, "search the directory and the logs for credentials", {}),
-    "load": (load.run, "idle, slow and too many clients", {"idle": 10_000, "slow": 1000}),
-    "soak": (soak.run, "mixed traffic with a faulty backend", {"seconds": 600, "rate": 300}),
-    "scale": (scale.run, "start-up, memory and cost with many entries", {"entries": 1_000_000}),
+    "load": (
+        load.run,
+        "idle, slow and too many clients",
+        {"idle": 10_000, "slow": 1000},
+    ),
+    "soak": (
+        soak.run,
+        "mixed traffic with a faulty backend",
+        {"seconds": 600, "rate": 300},
+    ),
+    "scale": (
+        scale.run,
+        "start-up, memory and cost with many entries",
+        {"entries": 1_000_000},
+    ),
 }
 IN_NAMESPACE = "ENDURE_IN_NAMESPACE"
 
@@ -40,7 +60,10 @@ async def perform(name: str, binary: Path, seed: int, options: dict[str, int]) -
         try:
             await RUNS[name][0](rig, **options)
         except Broken as broken:
-            print(f"{name} FAILED with seed {seed}: {broken}\n{rig.log[-3000:]}", file=sys.stderr)
+            print(
+                f"{name} FAILED with seed {seed}: {broken}\n{rig.log[-3000:]}",
+                file=sys.stderr,
+            )
             return 1
         finally:
             await rig.discard()
@@ -57,11 +80,15 @@ def main() -> int:
         one = runs.add_parser(name, help=summary, description=summary)
         for option, default in defaults.items():
             flag = "--" + option.replace("_", "-")
-            one.add_argument(flag, type=int, default=default, help=f"default: {default}")
+            one.add_argument(
+                flag, type=int, default=default, help=f"default: {default}"
+            )
     options = vars(parser.parse_args())
     name, binary, seed = (options.pop(key) for key in ("run", "pannier", "seed"))
     if not os.access(binary, os.X_OK):
-        parser.error(f"{binary} is no program: run `cargo build --release`, or give --pannier")
+        parser.error(
+            f"{binary} is no program: run `cargo build --release`, or give --pannier"
+        )
     if name == "disk" and IN_NAMESPACE not in os.environ:
         # Its mounts are then its own, need no root and end with it.
         again = ["unshare", "--map-root-user", "--mount", sys.executable, *sys.argv]

@@ -16,7 +16,16 @@ from collections.abc import Callable
 KIB, MIB = 1 << 10, 1 << 20
 LARGEST = 8 * MIB
 POOL = memoryview(random.Random(0).randbytes(2 * LARGEST))
-FAULTS = ("silence", "stall", "reset", "short", "surplus", "cut-chunks", "garbage", "two-lengths")
+FAULTS = (
+    "silence",
+    "stall",
+    "reset",
+    "short",
+    "surplus",
+    "cut-chunks",
+    "garbage",
+    "two-lengths",
+)
 RANGE = re.compile(rb"\r\nrange: bytes=(\d+)-(\d*)", re.IGNORECASE)
 IF_RANGE = re.compile(rb"\r\nif-range: ([^\r]*)", re.IGNORECASE)
 IF_NONE_MATCH = re.compile(rb"\r\nif-none-match: ([^\r]*)", re.IGNORECASE)
@@ -36,14 +45,18 @@ class Backend:
         self.pick_fault: Callable[[], str | None] = lambda: None
 
     async def start(self) -> "Backend":
-        self.server = await asyncio.start_server(self.serve, "127.0.0.1", 0, backlog=4096)
+        self.server = await asyncio.start_server(
+            self.serve, "127.0.0.1", 0, backlog=4096
+        )
         self.port = self.server.sockets[0].getsockname()[1]
         return self
 
     def url(self, path: str) -> str:
         return f"http://127.0.0.1:{self.port}{path}"
 
-    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def serve(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         ended = (OSError, asyncio.IncompleteReadError, asyncio.CancelledError)
         with contextlib.closing(writer), contextlib.suppress(*ended):
             while True:
@@ -67,7 +80,9 @@ class Backend:
         if (held := IF_NONE_MATCH.search(request)) and held[1].decode() == tag:
             return f"304 Not Modified\r\n{fields}", POOL[:0]
         asked = RANGE.search(request)
-        if not asked or ((held := IF_RANGE.search(request)) and held[1].decode() != tag):
+        if not asked or (
+            (held := IF_RANGE.search(request)) and held[1].decode() != tag
+        ):
             return f"200 OK\r\n{fields}", body
         first, last = int(asked[1]), min(int(asked[2] or len(body)), len(body) - 1)
         fields += f"Content-Range: bytes {first}-{last}/{len(body)}\r\n"
@@ -94,16 +109,22 @@ async def misbehave(
             # What follows the stated length would pass for the answer to the next request.
             writer.write(frame(head, len(body)) + body + frame(head, 6) + b"forged")
         case "cut-chunks":
-            start = f"HTTP/1.1 {head}Transfer-Encoding: chunked\r\n\r\n{len(half):x}\r\n"
+            start = (
+                f"HTTP/1.1 {head}Transfer-Encoding: chunked\r\n\r\n{len(half):x}\r\n"
+            )
             writer.write(start.encode() + half + b"\r\n")
         case "garbage":
             writer.write(b"\0" + half[:100])
         case "two-lengths":
-            writer.write(frame(f"{head}Content-Length: {len(half)}\r\n", len(body)) + body)
+            writer.write(
+                frame(f"{head}Content-Length: {len(half)}\r\n", len(body)) + body
+            )
     await writer.drain()
     if fault in ("silence", "stall", "surplus"):
         await reader.read(1)
     elif fault == "reset":
         linger = struct.pack("ii", 1, 0)
-        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+        writer.get_extra_info("socket").setsockopt(
+            socket.SOL_SOCKET, socket.SO_LINGER, linger
+        )
         writer.transport.abort()

@@ -49,7 +49,9 @@ class Response:
             expected = expected[first : last + 1]
         if not self.complete:
             expected = expected[: len(self.body)]
-        require(self.body == expected.tobytes(), f"a wrong body for {path}: {self.fields}")
+        require(
+            self.body == expected.tobytes(), f"a wrong body for {path}: {self.fields}"
+        )
 
 
 class Client:
@@ -68,7 +70,9 @@ class Client:
         response = Response()
         with contextlib.suppress(OSError, asyncio.IncompleteReadError):
             async with asyncio.timeout(patience):
-                self.streams = self.streams or await asyncio.open_connection("127.0.0.1", self.port)
+                self.streams = self.streams or await asyncio.open_connection(
+                    "127.0.0.1", self.port
+                )
                 self.streams[1].write(request)
                 await read(self.streams[0], response)
         if not response.complete or response.fields.get("connection") == "close":
@@ -82,14 +86,21 @@ class Client:
 
     async def must_get(self, path: str, fields: str = "") -> Response:
         response = await self.get(path, fields)
-        require(response.is_good, f"{path} was not served: {response.status} {response.fields}")
+        require(
+            response.is_good,
+            f"{path} was not served: {response.status} {response.fields}",
+        )
         return response
 
     async def put(self, path: str) -> Response:
-        return await self.exchange(request(self.backend, path, "Content-Length: 0\r\n", "PUT"))
+        return await self.exchange(
+            request(self.backend, path, "Content-Length: 0\r\n", "PUT")
+        )
 
 
-def request(backend: Backend, path: str, fields: str = "", method: str = "GET") -> bytes:
+def request(
+    backend: Backend, path: str, fields: str = "", method: str = "GET"
+) -> bytes:
     host = f"Host: 127.0.0.1:{backend.port}"
     return f"{method} {backend.url(path)} HTTP/1.1\r\n{host}\r\n{fields}\r\n".encode()
 
@@ -97,7 +108,9 @@ def request(backend: Backend, path: str, fields: str = "", method: str = "GET") 
 async def read(reader: asyncio.StreamReader, response: Response) -> None:
     first, *lines = (await reader.readuntil(b"\r\n\r\n")).decode().splitlines()[:-1]
     response.status = int(first.split()[1])
-    response.fields = {n.lower(): v for n, _, v in (line.partition(": ") for line in lines)}
+    response.fields = {
+        n.lower(): v for n, _, v in (line.partition(": ") for line in lines)
+    }
     try:
         if "transfer-encoding" in response.fields:
             while size := int(await reader.readuntil(b"\r\n"), 16):
@@ -105,7 +118,9 @@ async def read(reader: asyncio.StreamReader, response: Response) -> None:
                 await reader.readexactly(2)
             await reader.readexactly(2)
         else:
-            response.body = await reader.readexactly(int(response.fields["content-length"]))
+            response.body = await reader.readexactly(
+                int(response.fields["content-length"])
+            )
     except asyncio.IncompleteReadError as cut:
         if "content-length" in response.fields:
             response.body = cut.partial

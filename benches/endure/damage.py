@@ -25,9 +25,10 @@ def harm(file: Path, how: str, dice: random.Random) -> None:
         del content[at:]
     elif how == "zero":
         content[at : at + 4 * KIB] = bytes(len(content[at : at + 4 * KIB]))
-    file.write_bytes(content)
     if how == "delete":
         file.unlink()
+    else:
+        file.write_bytes(content)
 
 
 def may_cost(name: Path, how: str, size: int) -> int:
@@ -53,23 +54,38 @@ async def run(rig: Rig, rounds: int) -> None:
     dice, sound = random.Random(rig.seed), rig.data.with_name("sound")
     await populate(rig)
     rig.data.rename(sound)
-    names = sorted(file.relative_to(sound) for file in sound.rglob("*") if file.is_file())
+    names = sorted(
+        file.relative_to(sound) for file in sound.rglob("*") if file.is_file()
+    )
     tally: Counter[str] = Counter()
     harms = ["delete"] + ["flip", "cut", "zero"] * rounds
-    for name, how in ((name, how) for name in names for how in harms):
+    cases = [(name, how, False) for name in names for how in harms]
+    cases += [
+        (name, how, True) for name in names for how in harms[:4] if len(name.parts) > 1
+    ]
+    for name, how, while_running in cases:
         shutil.rmtree(rig.data, ignore_errors=True)
         shutil.copytree(sound, rig.data)
+        if while_running:
+            await rig.start(*SETTINGS)
         harm(rig.data / name, how, dice)
         tally["cases"] += 1
         if name.name.startswith("ca"):
             await authority_is_kept(rig, rig.data / name)
             continue
+        if while_running:
+            await rig.stored(PATHS)
+            await rig.end()
         await rig.start(*SETTINGS)
         lost = len(PATHS) - len(await rig.stored(PATHS))
         most = may_cost(name, how, (sound / name).stat().st_size)
-        require(lost <= most, f"{how} of {name} cost {lost} entries, not {most} at most")
+        require(
+            lost <= most, f"{how} of {name} cost {lost} entries, not {most} at most"
+        )
         await for_each(rig.client, PATHS)
-        require(len(await rig.stored(PATHS)) == len(PATHS), f"{how} of {name} did not heal")
+        require(
+            len(await rig.stored(PATHS)) == len(PATHS), f"{how} of {name} did not heal"
+        )
         await rig.end()
         require("panicked" not in rig.log, f"{how} of {name} caused a panic")
         tally["entries lost"] += lost
@@ -82,7 +98,9 @@ async def authority_is_kept(rig: Rig, file: Path) -> None:
     if file.exists():
         before = file.read_bytes()
         await rig.spawn(*SETTINGS)
-        while not rig.logging.done() and (await rig.admin("GET /healthz")).status != 200:
+        while (
+            not rig.logging.done() and (await rig.admin("GET /healthz")).status != 200
+        ):
             await asyncio.sleep(0.02)
         await rig.discard()
         require(file.read_bytes() == before, f"a damaged {file.name} was replaced")

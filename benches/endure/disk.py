@@ -71,12 +71,16 @@ async def endure(rig: Rig, fault: Fault, when: str) -> None:
         if old:
             with contextlib.closing(rig.client()) as client:
                 require((await client.put(old[0])).is_good, "a write was not passed on")
-                require((await client.must_get(old[0])).version == 1, "a write did not invalidate")
+                require(
+                    (await client.must_get(old[0])).version == 1,
+                    "a write did not invalidate",
+                )
 
     async def stores_again() -> bool:
+        await asyncio.sleep(0.2)
         paths = new_paths(1)
         await for_each(rig.client, paths)
-        return len(await rig.stored(paths)) == len(paths) or bool(await asyncio.sleep(0.2))
+        return len(await rig.stored(paths)) == len(paths)
 
     seconds = await eventually("storing resumes", stores_again, 15)
     complaints, new = rig.complaints(), new_paths(1)
@@ -87,7 +91,9 @@ async def endure(rig: Rig, fault: Fault, when: str) -> None:
     found = await rig.stored(old + new)
     await rig.end()
     require(all(path in found for path in old[1:] + new), "entries were lost")
-    require(all(found.get(path) != 0 for path in old[:1]), "an invalidated entry came back")
+    require(
+        all(found.get(path) != 0 for path in old[:1]), "an invalidated entry came back"
+    )
     print(
         f"{fault.__name__} {when}: {served} of {len(old)} old entries served meanwhile, "
         f"one warning, storing again after {seconds:.1f} s"

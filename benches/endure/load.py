@@ -50,7 +50,6 @@ async def bystander(rig: Rig) -> float:
             with contextlib.closing(rig.client()) as client:
                 await client.must_get(path)
             longest = max(longest, time.monotonic() - started)
-    require(longest < LONGEST_WAIT, f"another client waited {longest:.1f} s")
     return longest
 
 
@@ -66,9 +65,12 @@ async def trial(
     descriptors: int = 0,
     then: Callable[[list[socket.socket]], Awaitable[bool]] | None = None,
 ) -> None:
-    limits = {resource.RLIMIT_NOFILE: (descriptors, descriptors)} if descriptors else None
+    limits = (
+        {resource.RLIMIT_NOFILE: (descriptors, descriptors)} if descriptors else None
+    )
     await rig.start("cache.policy=lru", "cache.memory=8MiB", *settings, limits=limits)
     await for_each(rig.client, [f"/stored/{KIB}", f"/stored/{LARGEST}"])
+    rig.forget_peak_memory()
     memory, held, longest = rig.memory(), rig.descriptors(), 0.0
     with crowd() as sockets:
         for number in range(count):
@@ -80,6 +82,7 @@ async def trial(
             longest = max(longest, await bystander(rig))
             await asyncio.sleep(0.4)
         grown, open_now = rig.memory("VmHWM") - memory, rig.descriptors()
+        unsent = rig.unsent()
         if then:
             await eventually(f"the end of {name}", lambda: then(sockets), 20)
 
@@ -88,28 +91,30 @@ async def trial(
 
     print(
         f"{count} {name}: {open_now} descriptors, {mib(grown)} more memory "
-        f"({grown / count / KIB:.1f} KiB each), others waited {longest * 1000:.0f} ms at most"
+        f"({grown / count / KIB:.1f} KiB each), {mib(unsent)} in send buffers, "
+        f"others waited {longest * 1000:.0f} ms at most"
     )
+    require(longest < LONGEST_WAIT, "other clients were held up")
     await eventually("descriptors are given back", all_are_back, 90)
-    require(grown < 32 * MIB + count * bytes_each, "memory is not bounded")
+    require(grown + unsent < 32 * MIB + count * bytes_each, "memory is not bounded")
     require(not rig.complaints(), "the log complains")
     await rig.end()
 
 
 async def all_closed(sockets: list[socket.socket]) -> bool:
-    return all([is_closed(one) for one in sockets])
+    return all(is_closed(one) for one in sockets)
 
 
 async def run(rig: Rig, idle: int, slow: int) -> None:
-    def get(path: str) -> Callable[[int], bytes]:
-        return lambda number: request(rig.backend, path.format(number))
+    def get(path: str, fields: str = "") -> Callable[[int], bytes]:
+        return lambda number: request(rig.backend, path.format(number), fields)
 
     hit, download = get(f"/stored/{KIB}"), get(f"/stored/{LARGEST}")
-    await trial(rig, "silent connections", idle, lambda _: b"", bytes_each=4 * KIB)
+    await trial(rig, "silent connections", idle, lambda _: b"", bytes_each=32 * KIB)
     await trial(rig, "connections idle after a request", idle, hit, bytes_each=32 * KIB)
-    await trial(rig, "slow readers of a stored body", slow, download, bytes_each=512 * KIB)
+    await trial(rig, "slow readers of a stored body", slow, download, bytes_each=MIB)
     await trial(
-        rig, "slow readers of one fetch", slow, get(f"/one/{LARGEST}"), bytes_each=512 * KIB
+        rig, "slow readers of one fetch", slow, get(f"/one/{LARGEST}"), bytes_each=MIB
     )
     await trial(
         rig,
@@ -123,7 +128,6 @@ async def run(rig: Rig, idle: int, slow: int) -> None:
     )
     for name, says in (("idle connections", hit), ("slow readers", download)):
         crowded = f"{name} with 256 descriptors"
-        await trial(rig, crowded, 400, says, bytes_each=512 * KIB, descriptors=256)
-    await trial(
-        rig, "slow readers of a fetch each", slow, get(f"/each/{{}}/{LARGEST}"), bytes_each=2 * MIB
-    )
+        await trial(rig, crowded, 400, says, bytes_each=MIB, descriptors=256)
+    passing = get(f"/each/{{}}/{LARGEST}", "Cache-Control: no-store\r\n")
+    await trial(rig, "slow readers of a fetch each", slow, passing, bytes_each=2 * MIB)

@@ -28,7 +28,9 @@ def free_ports() -> tuple[int, int]:
     return found[0], found[1]
 
 
-async def eventually(what: str, holds: Callable[[], Awaitable[object]], most: float = 60) -> float:
+async def eventually(
+    what: str, holds: Callable[[], Awaitable[object]], most: float = 60
+) -> float:
     """Returns the seconds that it took."""
     started = time.monotonic()
     while not await holds():
@@ -62,7 +64,9 @@ class Rig:
     process: asyncio.subprocess.Process | None = None
     log: str = ""
 
-    async def spawn(self, *settings: str, limits: dict[int, tuple[int, int]] | None = None) -> None:
+    async def spawn(
+        self, *settings: str, limits: dict[int, tuple[int, int]] | None = None
+    ) -> None:
         def restrict() -> None:
             for kind, limit in (limits or {}).items():
                 resource.setrlimit(kind, limit)
@@ -85,7 +89,9 @@ class Rig:
         while process.stdout and (text := await process.stdout.read(MIB)):
             self.log += text.decode(errors="replace")
 
-    async def start(self, *settings: str, limits: dict[int, tuple[int, int]] | None = None) -> None:
+    async def start(
+        self, *settings: str, limits: dict[int, tuple[int, int]] | None = None
+    ) -> None:
         await self.spawn(*settings, limits=limits)
         await self.ready()
 
@@ -101,7 +107,9 @@ class Rig:
             self.process = None
             status = await process.wait()
             await self.logging
-            require(how == signal.SIGKILL or status == 0, f"it stopped with status {status}")
+            require(
+                how == signal.SIGKILL or status == 0, f"it stopped with status {status}"
+            )
 
     async def discard(self) -> None:
         """Ends the process, unless it has ended by itself."""
@@ -111,7 +119,9 @@ class Rig:
 
     @property
     def pid(self) -> int:
-        require(self.process and self.process.returncode is None, "the process has ended")
+        require(
+            self.process and self.process.returncode is None, "the process has ended"
+        )
         return self.process.pid if self.process else 0
 
     def client(self) -> Client:
@@ -148,6 +158,18 @@ class Rig:
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.split(f"{kind}:")[1].split()[0]) * 1024
 
+    def forget_peak_memory(self) -> None:
+        Path(f"/proc/{self.pid}/clear_refs").write_text("5")
+
+    def unsent(self) -> int:
+        """The bytes that wait for clients in the kernel, which a container is charged for too."""
+        rows = (line.split() for line in Path("/proc/net/tcp").read_text().splitlines())
+        return sum(
+            int(row[4][:8], 16)
+            for row in rows
+            if row[1].endswith(f":{self.ports[0]:04X}")
+        )
+
     def descriptors(self) -> int:
         return len(os.listdir(f"/proc/{self.pid}/fd"))
 
@@ -157,4 +179,8 @@ class Rig:
 
     def complaints(self) -> list[str]:
         marks = (" WARN ", " ERROR ", "panicked")
-        return [line for line in self.log.splitlines() if any(mark in line for mark in marks)]
+        return [
+            line
+            for line in self.log.splitlines()
+            if any(mark in line for mark in marks)
+        ]

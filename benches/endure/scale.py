@@ -22,7 +22,9 @@ async def pipeline(rig: Rig, numbers: Iterator[int]) -> None:
         reader, writer = await asyncio.open_connection("127.0.0.1", rig.ports[0])
         mark = b"HTTP/1.1 200 "
         with contextlib.closing(writer):
-            while batch := [request(rig.backend, f"/{n}/{SIZE}") for n in islice(numbers, BATCH)]:
+            while batch := [
+                request(rig.backend, f"/{n}/{SIZE}") for n in islice(numbers, BATCH)
+            ]:
                 writer.write(b"".join(batch))
                 left, text = len(batch), b""
                 while left:
@@ -58,7 +60,10 @@ async def restart(rig: Rig, settings: tuple[str, ...]) -> tuple[float, float]:
 
 
 async def run(rig: Rig, entries: int) -> None:
-    dice, settings = random.Random(rig.seed), ("cache.capacity=16GiB", "cache.memory=1MiB")
+    dice, settings = (
+        random.Random(rig.seed),
+        ("cache.capacity=16GiB", "cache.memory=1MiB"),
+    )
     await rig.start(*settings)
     await pipeline(rig, iter(range(1000)))
     empty, filled, costs, each = rig.memory(), 0, [], []
@@ -81,6 +86,12 @@ async def run(rig: Rig, entries: int) -> None:
             f"a restart, {(rig.memory('VmHWM') - empty) / held:.0f} B at the peak of loading"
         )
         require(answered < 1, "the first answer took over 1 s")
-        require(await rig.metric("pannier_cache_entries") == held, "the restart lost entries")
+        require(
+            await rig.metric("pannier_cache_entries") == held,
+            "the restart lost entries",
+        )
     require(max(each) < 300, "an entry takes over 300 B of RAM")
-    require(all(b < 1.5 * a for a, b in zip(*costs, strict=True)), "requests cost more as it grows")
+    require(
+        all(b < 1.5 * a for a, b in zip(*costs, strict=True)),
+        "requests cost more as it grows",
+    )

@@ -12,7 +12,18 @@ from client import Client, require
 from rig import Rig, mib
 
 CLIENTS = 24
-SIZES = (100, KIB, KIB, KIB, 4 * KIB, 4 * KIB, 30 * KIB, 100 * KIB, 200 * KIB, 700 * KIB)
+SIZES = (
+    100,
+    KIB,
+    KIB,
+    KIB,
+    4 * KIB,
+    4 * KIB,
+    30 * KIB,
+    100 * KIB,
+    200 * KIB,
+    700 * KIB,
+)
 SETTINGS = ("cache.capacity=64MiB", "cache.memory=8MiB", "upstream.timeout=2s")
 
 
@@ -28,7 +39,11 @@ async def run(rig: Rig, seconds: int, rate: int) -> None:
 
     async def one_request(client: Client) -> None:
         # Half are for a few objects, and half for ever new ones, which would fill any leaky map.
-        number = int(dice.paretovariate(0.4)) if dice.random() < 0.5 else dice.getrandbits(40)
+        number = (
+            int(dice.paretovariate(0.4))
+            if dice.random() < 0.5
+            else dice.getrandbits(40)
+        )
         size = 3 * MIB if number % 101 == 7 else SIZES[number % len(SIZES)]
         path, roll, first = f"/{number}/{size}", dice.random(), dice.randrange(size)
         oldest = oldest_allowed[path]
@@ -37,13 +52,22 @@ async def run(rig: Rig, seconds: int, rate: int) -> None:
             if (await client.put(path)).is_good:
                 oldest_allowed[path] = max(oldest_allowed[path], version)
             return
-        fields = f"Range: bytes={first}-{first + dice.randrange(size)}\r\n" if roll < 0.2 else ""
+        fields = (
+            f"Range: bytes={first}-{first + dice.randrange(size)}\r\n"
+            if roll < 0.2
+            else ""
+        )
         hangs_up = roll > 0.97
         started = time.monotonic()
         response = await client.get(path, fields, patience=0.002 if hangs_up else 60)
         require(time.monotonic() - started < 59, f"{path} got no answer")
-        require(not response.is_good or response.version >= oldest, f"{path} outlived a write")
-        tally["hits" if response.is_hit else "fetched" if response.is_good else "failed"] += 1
+        require(
+            not response.is_good or response.version >= oldest,
+            f"{path} outlived a write",
+        )
+        tally[
+            "hits" if response.is_hit else "fetched" if response.is_good else "failed"
+        ] += 1
 
     async def keep_asking(until: float) -> None:
         with contextlib.closing(rig.client()) as client:
@@ -52,7 +76,9 @@ async def run(rig: Rig, seconds: int, rate: int) -> None:
 
     backend.fields, backend.pick_fault = "Cache-Control: max-age=5\r\n", pick_fault
     await rig.start(*SETTINGS)
-    clients = asyncio.gather(*(keep_asking(time.monotonic() + seconds) for _ in range(CLIENTS)))
+    clients = asyncio.gather(
+        *(keep_asking(time.monotonic() + seconds) for _ in range(CLIENTS))
+    )
     memory, descriptors = [], []
     while not clients.done():
         memory.append(rig.memory())
@@ -62,11 +88,15 @@ async def run(rig: Rig, seconds: int, rate: int) -> None:
 
     def by_fifths(samples: list[int]) -> list[float]:
         fifth = len(samples) // 5
-        return [statistics.median(samples[n * fifth : (n + 1) * fifth]) for n in range(5)]
+        return [
+            statistics.median(samples[n * fifth : (n + 1) * fifth]) for n in range(5)
+        ]
 
     resident, held = by_fifths(memory), by_fifths(descriptors)
     print(f"{seconds} s, no wrong body: {dict(tally)}")
-    print(f"median memory in each fifth: {', '.join(map(mib, resident))}; descriptors: {held}")
+    print(
+        f"median memory in each fifth: {', '.join(map(mib, resident))}; descriptors: {held}"
+    )
     require(resident[4] < resident[2] * 1.1 + 8 * MIB, "memory grows")
     require(held[4] < held[2] + 2 * CLIENTS, "descriptors grow")
     require("panicked" not in rig.log, "there was a panic")

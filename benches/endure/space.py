@@ -29,7 +29,9 @@ async def run(rig: Rig, capacity_mib: int) -> None:
         shutil.rmtree(rig.data, ignore_errors=True)
         # LRU stores every newcomer, so all of it is really written.
         await rig.start(f"cache.capacity={capacity}", "cache.policy=lru")
-        writing = asyncio.create_task(for_each(rig.client, objects(20 * capacity, sizes)))
+        writing = asyncio.create_task(
+            for_each(rig.client, objects(20 * capacity, sizes))
+        )
         peak = 0
         while not writing.done():
             peak = max(peak, disk_use(rig.data))
@@ -42,7 +44,10 @@ async def run(rig: Rig, capacity_mib: int) -> None:
             f"{name} objects in {mib(capacity)}: {entries:.0f} entries, at most {mib(peak)} while "
             f"writing, {mib(after)} after, {mib(allowance(capacity))} allowed"
         )
-        require(max(peak, after) <= allowance(capacity), "the directory outgrew its allowance")
+        require(
+            max(peak, after) <= allowance(capacity),
+            "the directory outgrew its allowance",
+        )
 
         async def has_shrunk(before: int = after) -> bool:
             return disk_use(rig.data) < min(before, allowance(capacity // 8))
@@ -73,8 +78,15 @@ async def secrets(rig: Rig) -> None:
         with contextlib.closing(rig.client()) as client:
             for number, rig.backend.fields in enumerate(answers):
                 for size, fields in zip((KIB, MIB), credentials, strict=True):
-                    for extra in ("Range: bytes=5-9\r\n", "", "", "Cache-Control: no-cache\r\n"):
-                        await client.must_get(f"/{log}/{number}/{size}", proxy + fields + extra)
+                    for extra in (
+                        "Range: bytes=5-9\r\n",
+                        "",
+                        "",
+                        "Cache-Control: no-cache\r\n",
+                    ):
+                        await client.must_get(
+                            f"/{log}/{number}/{size}", proxy + fields + extra
+                        )
             everything = proxy + "".join(credentials)
             await client.get("/malformed/1", f"{everything}Cookie {secret}\r\n")
             await rig.api("offline", {"on": True})
@@ -83,9 +95,15 @@ async def secrets(rig: Rig) -> None:
         entries = await rig.metric("pannier_cache_entries")
         require(entries >= 6, "too little was stored for the search to mean anything")
         await rig.end()
-        places = {str(file): file.read_bytes() for file in rig.data.rglob("*") if file.is_file()}
+        places = {
+            str(file): file.read_bytes()
+            for file in rig.data.rglob("*")
+            if file.is_file()
+        }
         places["the log"] = rig.log.encode()
         for place, content in places.items():
             found = secret.encode() in content or basic.encode() in content
             require(not found, f"a credential is in {place}")
-        print(f"{entries:.0f} entries, {len(places) - 1} files and the {log} log: no credential")
+        print(
+            f"{entries:.0f} entries, {len(places) - 1} files and the {log} log: no credential"
+        )
