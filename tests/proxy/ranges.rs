@@ -451,3 +451,24 @@ fn pieces_are_joined_under_an_old_modification_date() {
     assert_eq!(proxy.get(&url, &[]).text(), "abcd");
     assert_eq!(backend.requests()[1].header("if-range"), Some(date.into()));
 }
+
+#[test]
+fn if_range_reaches_the_backend_with_its_range_when_cold_and_when_stale() {
+    let backend = in_turn(|turn, request| {
+        Answer::file(
+            request,
+            &turn.to_string(),
+            &[FRESH],
+            &long(turn as u64, 1000),
+        )
+    });
+    let proxy = Proxy::start(&[]);
+    for version in [0, 1] {
+        let resumed = proxy.get(
+            &backend.url("/"),
+            &["Range: bytes=500-", "If-Range: \"old\""],
+        );
+        assert!(resumed.status() == 200 && resumed.body == long(version, 1000));
+        proxy.advance(60);
+    }
+}
