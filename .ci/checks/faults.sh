@@ -9,4 +9,4 @@ endure damage --rounds 1
 endure disk
 endure space --capacity-mib 6
 endure secrets
-endure load --idle 1000 --slow 50
+endure load --idle 1000 --slow 200

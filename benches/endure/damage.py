@@ -10,6 +10,7 @@ from backend import KIB, MIB
 from client import for_each, require
 from rig import Rig
 
+FORMAT = 1
 SETTINGS = ("cache.policy=lru", "tls.intercept=example.test")
 SIZES = (KIB,) * 200 + (20 * KIB,) * 10 + (200 * KIB,) * 2 + (MIB,)
 PATHS = [f"/{n}/{size}" for n, size in enumerate(SIZES)]
@@ -37,6 +38,11 @@ def may_cost(name: Path, how: str, size: int) -> int:
         slot = int(name.name)
         return {"flip": 1, "zero": 4 * KIB // slot + 2}.get(how, size // slot)
     return int(name.parts[0] == "bodies")
+
+
+def reads_as_newer(file: Path) -> bool:
+    stated = file.read_bytes().strip() if file.exists() else b""
+    return stated.isdigit() and int(stated) > FORMAT
 
 
 async def populate(rig: Rig) -> None:
@@ -72,6 +78,13 @@ async def run(rig: Rig, rounds: int) -> None:
         tally["cases"] += 1
         if name.name.startswith("ca"):
             await authority_is_kept(rig, rig.data / name)
+            continue
+        if name.name == "format-version" and reads_as_newer(rig.data / name):
+            await rig.spawn(*SETTINGS)
+            await asyncio.wait([rig.logging], timeout=30)
+            await rig.discard()
+            require("newer pannier" in rig.log, "a newer format was not refused")
+            tally["refused as newer"] += 1
             continue
         if while_running:
             await rig.stored(PATHS)

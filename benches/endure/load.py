@@ -96,7 +96,8 @@ async def trial(
     )
     require(longest < LONGEST_WAIT, "other clients were held up")
     await eventually("descriptors are given back", all_are_back, 90)
-    require(grown + unsent < 32 * MIB + count * bytes_each, "memory is not bounded")
+    require(grown < 32 * MIB + count * bytes_each, "memory is not bounded")
+    require(unsent < 256 * MIB + count * 512 * KIB, "send buffers are not bounded")
     require(not rig.complaints(), "the log complains")
     await rig.end()
 
@@ -112,9 +113,15 @@ async def run(rig: Rig, idle: int, slow: int) -> None:
     hit, download = get(f"/stored/{KIB}"), get(f"/stored/{LARGEST}")
     await trial(rig, "silent connections", idle, lambda _: b"", bytes_each=32 * KIB)
     await trial(rig, "connections idle after a request", idle, hit, bytes_each=32 * KIB)
-    await trial(rig, "slow readers of a stored body", slow, download, bytes_each=MIB)
     await trial(
-        rig, "slow readers of one fetch", slow, get(f"/one/{LARGEST}"), bytes_each=MIB
+        rig, "slow readers of a stored body", slow, download, bytes_each=512 * KIB
+    )
+    await trial(
+        rig,
+        "slow readers of one fetch",
+        slow,
+        get(f"/one/{LARGEST}"),
+        bytes_each=512 * KIB,
     )
     await trial(
         rig,
@@ -128,6 +135,6 @@ async def run(rig: Rig, idle: int, slow: int) -> None:
     )
     for name, says in (("idle connections", hit), ("slow readers", download)):
         crowded = f"{name} with 256 descriptors"
-        await trial(rig, crowded, 400, says, bytes_each=MIB, descriptors=256)
+        await trial(rig, crowded, 400, says, bytes_each=512 * KIB, descriptors=256)
     passing = get(f"/each/{{}}/{LARGEST}", "Cache-Control: no-store\r\n")
-    await trial(rig, "slow readers of a fetch each", slow, passing, bytes_each=2 * MIB)
+    await trial(rig, "slow readers of a fetch each", slow, passing, bytes_each=MIB)
