@@ -4,7 +4,7 @@ use super::fetch::Arrival;
 use super::query::Purpose;
 use super::{Cache, Query};
 use crate::hints::{self, Hint};
-use crate::message::Fields;
+use crate::message::{Fields, Url};
 use crate::semantics::vary::{self, Variant};
 use crate::semantics::{self, Exchange, Leave, NotStored, invalidation};
 use crate::store::UNKNOWN;
@@ -61,10 +61,7 @@ impl Cache {
                 generation: arrival.sent.generation,
                 partition: query.treatment.partition,
                 backend: backend_key(url.origin()),
-                directory: xxh3_64(
-                    url.as_str()[..url.origin().len() + url.path().rfind('/').unwrap_or(0)]
-                        .as_bytes(),
-                ) as u32,
+                directory: directory_key(&url),
                 grouped: !groups.is_empty(),
                 hint,
                 ..Row::default()
@@ -73,8 +70,7 @@ impl Cache {
                 status: if partial { 200 } else { status.as_u16() },
                 repeat_with: repeatable.then(|| variant.selecting(request)),
                 local_only: arrival.answer.local_only,
-                has_cookies: self.options.keep_set_cookie
-                    && fields.iter().any(|(name, _)| is_cookie(name)),
+                has_cookies: self.options.keep_set_cookie && has_cookies(fields),
                 cost: received.steady.saturating_sub(sent) as f32 / 1000.0,
                 length: UNKNOWN,
                 url,
@@ -123,7 +119,7 @@ impl Cache {
 
     /// The cookies that the stored copy leaves out.
     pub(super) fn cookies(&self, fields: &Fields) -> Option<Fields> {
-        let any = !self.options.keep_set_cookie && fields.iter().any(|(name, _)| is_cookie(name));
+        let any = !self.options.keep_set_cookie && has_cookies(fields);
         any.then(|| fields.filter(is_cookie).freeze())
     }
 
@@ -136,6 +132,15 @@ impl Cache {
         }
         hint.ok().flatten()
     }
+}
+
+fn directory_key(url: &Url) -> u32 {
+    let end = url.origin().len() + url.path().rfind('/').unwrap_or(0);
+    xxh3_64(&url.as_str().as_bytes()[..end]) as u32
+}
+
+fn has_cookies(fields: &Fields) -> bool {
+    fields.has("set-cookie") || fields.has("set-cookie2")
 }
 
 fn is_cookie(name: &[u8]) -> bool {

@@ -237,6 +237,8 @@ impl Cache {
         let about_request = fill.as_ref().is_err_and(|reason| reason.is_about_request());
         if let Some(old) = old.filter(|_| says_changed && !about_request) {
             match fill {
+                // A credential's own copy would hide one that is now for everybody.
+                Ok(_) if old.record.terms.private => self.drop_entry(&old.row),
                 Ok(_) | Err(NotStored::Method) => {
                     self.store.set_checked(&old.row, Checked::Outdated)
                 }

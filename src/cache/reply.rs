@@ -1,7 +1,5 @@
 //! An answer for a client, and the account of it that Cache-Status gives (RFC 9211).
 
-use std::io::Write;
-
 use http::StatusCode;
 use serde::Serialize;
 
@@ -177,7 +175,8 @@ impl CacheStatus {
             out.extend_from_slice(status.as_str().as_bytes());
         }
         if let Some(ttl) = self.ttl {
-            let _ = write!(out, "; ttl={ttl}");
+            out.extend_from_slice(b"; ttl=");
+            out.extend_from_slice(itoa::Buffer::new().format(ttl).as_bytes());
         }
         for (present, parameter) in [(self.stored, "; stored"), (self.collapsed, "; collapsed")] {
             out.extend_from_slice(if present { parameter.as_bytes() } else { b"" });

@@ -6,52 +6,69 @@ use std::fmt;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
+/// Spare bytes in a copy, for the line or two that is added to it.
+const ROOM: usize = 96;
+
 /// Lines of `Name: value\r\n`.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Fields(Bytes);
+#[derive(Clone, Default)]
+pub struct Fields {
+    lines: Bytes,
+    /// The [`mark`] of each name, which answers most searches for an absent one with no scan.
+    marks: u64,
+}
+
+/// One of 64 bits, the same for a name in any case.
+#[inline]
+fn mark(name: &[u8]) -> u64 {
+    let letter = |byte: Option<&u8>| byte.map_or(0, |byte| usize::from(byte | 0x20));
+    1 << ((name.len() * 11 + letter(name.first()) * 5 + letter(name.last())) % 64)
+}
 
 impl Fields {
     /// The end-to-end fields of a received message, spelt as in `raw_head` where they occur there
     /// and in Title-Case otherwise.
     pub fn received(headers: &HeaderMap, raw_head: &[u8]) -> Self {
         let named = connection_options(headers);
-        let raw_lines = raw_head.split(|&b| b == b'\n');
-        let mut spellings = raw_lines.clone();
-        let mut out = FieldsMut(Vec::with_capacity(raw_head.len().max(256)));
+        let mut starts = memchr::memchr_iter(b'\n', raw_head);
+        let mut out = FieldsMut::with_capacity(raw_head.len().max(256));
         for (name, value) in headers {
             if is_hop_by_hop(name.as_ref()) || named.contains(name) {
                 continue;
             }
             let name = name.as_str().as_bytes();
-            let spelt = |line| spelling(line, name);
+            let spelt = |end_of_last: usize| spelling(&raw_head[end_of_last + 1..], name);
             // The map mostly keeps the order of the head, so the search goes on from the last find.
-            let found = spellings.find_map(spelt).or_else(|| {
-                spellings = raw_lines.clone();
-                spellings.find_map(spelt)
+            let found = starts.find_map(spelt).or_else(|| {
+                starts = memchr::memchr_iter(b'\n', raw_head);
+                starts.find_map(spelt)
             });
             match found {
-                Some(name) => out.add(name, value),
-                None => out.add(title_case(name), value),
-            };
+                Some(name) => out.push(name, value.as_bytes()),
+                None => out.push(&title_case(name), value.as_bytes()),
+            }
         }
         out.freeze()
     }
 
     /// Takes back what [`Self::as_bytes`] gave, if it is still well-formed.
     pub fn from_bytes(bytes: Bytes) -> Option<Self> {
-        let mut rest = &bytes[..];
+        let (mut rest, mut marks) = (&bytes[..], 0);
         while !rest.is_empty() {
             let end = memchr::memchr3(b'\r', b'\n', 0, rest)?;
             let colon = memchr::memchr(b':', &rest[..end])?;
             let named = colon > 0 && rest[..colon].iter().all(u8::is_ascii_graphic);
             (named && rest[colon + 1] == b' ').then_some(())?;
+            marks |= mark(&rest[..colon]);
             rest = rest[end..].strip_prefix(b"\r\n")?;
         }
-        Some(Self(bytes))
+        Some(Self {
+            lines: bytes,
+            marks,
+        })
     }
 
     pub fn as_bytes(&self) -> &Bytes {
-        &self.0
+        &self.lines
     }
 
     /// Each line's name and value, in order.
@@ -64,20 +81,27 @@ impl Fields {
 
     fn lines(&self) -> impl Iterator<Item = &[u8]> {
         let mut start = 0;
-        memchr::memchr_iter(b'\r', &self.0).map(move |end| {
-            let line = &self.0[start..end];
+        memchr::memchr_iter(b'\r', &self.lines).map(move |end| {
+            let line = &self.lines[start..end];
             start = end + 2;
             line
         })
     }
 
+    #[inline]
+    fn may_have(&self, name: &str) -> bool {
+        self.marks & mark(name.as_bytes()) != 0
+    }
+
     /// The value of every line called `name`.
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        self.lines().filter_map(move |line| {
+        let lines = self.may_have(name).then(|| self.lines());
+        lines.into_iter().flatten().filter_map(move |line| {
             spelling(line, name.as_bytes()).and_then(|name| line.get(name.len() + 2..))
         })
     }
 
+    #[inline]
     pub fn first(&self, name: &str) -> Option<&[u8]> {
         self.all(name).next()
     }
@@ -87,13 +111,14 @@ impl Fields {
         std::str::from_utf8(self.first(name)?).ok()
     }
 
+    #[inline]
     pub fn has(&self, name: &str) -> bool {
         self.first(name).is_some()
     }
 
     /// A copy to add to, of the lines whose names `keep` accepts.
     pub fn filter(&self, mut keep: impl FnMut(&[u8]) -> bool) -> FieldsMut {
-        let mut out = FieldsMut(Vec::with_capacity(self.0.len() + 96));
+        let mut out = FieldsMut::with_capacity(self.lines.len() + ROOM);
         for (name, value) in self.iter().filter(|(name, _)| keep(name)) {
             out.push(name, value);
         }
@@ -102,17 +127,29 @@ impl Fields {
 
     /// A copy to add to, less the lines called one of `names`.
     pub fn without(&self, names: &[&str]) -> FieldsMut {
-        self.filter(|name| {
-            !names
+        let mut out = FieldsMut::with_capacity(self.lines.len() + ROOM);
+        if !names.iter().any(|name| self.may_have(name)) {
+            out.extend(self);
+            return out;
+        }
+        for line in self.lines() {
+            if !names
                 .iter()
-                .any(|n| name.eq_ignore_ascii_case(n.as_bytes()))
-        })
+                .any(|name| spelling(line, name.as_bytes()).is_some())
+            {
+                out.lines.extend_from_slice(line);
+                out.lines.extend_from_slice(b"\r\n");
+            }
+        }
+        // A mark too many costs only a scan.
+        out.marks = self.marks;
+        out
     }
 
     /// Appends the lines to a map, for HTTP/2 and for libraries.
     pub fn append_to(&self, headers: &mut HeaderMap) {
         for (name, value) in self.iter() {
-            let value = HeaderValue::from_maybe_shared(self.0.slice_ref(value));
+            let value = HeaderValue::from_maybe_shared(self.lines.slice_ref(value));
             if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), value) {
                 // A map holds 32,768 names, far more than a head that was accepted.
                 let _ = headers.try_append(name, value);
@@ -121,9 +158,15 @@ impl Fields {
     }
 }
 
+impl PartialEq for Fields {
+    fn eq(&self, other: &Self) -> bool {
+        self.lines == other.lines
+    }
+}
+
 impl fmt::Debug for Fields {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.lines.fmt(f)
     }
 }
 
@@ -139,15 +182,25 @@ impl<'a> FromIterator<(&'a str, &'a str)> for Fields {
 
 /// [`Fields`] in the making.
 #[derive(Default)]
-pub struct FieldsMut(Vec<u8>);
+pub struct FieldsMut {
+    lines: Vec<u8>,
+    marks: u64,
+}
 
 impl FieldsMut {
+    fn with_capacity(bytes: usize) -> Self {
+        Self {
+            lines: Vec::with_capacity(bytes),
+            marks: 0,
+        }
+    }
+
     /// Adds a line. Control characters in the value become spaces, so no text can start a line.
     pub fn add(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
         let value = value.as_ref();
         self.push(name.as_ref(), value);
-        let end = self.0.len() - 2;
-        for byte in &mut self.0[end - value.len()..end] {
+        let end = self.lines.len() - 2;
+        for byte in &mut self.lines[end - value.len()..end] {
             *byte = if byte.is_ascii_control() && *byte != b'\t' {
                 b' '
             } else {
@@ -158,19 +211,25 @@ impl FieldsMut {
     }
 
     fn push(&mut self, name: &[u8], value: &[u8]) {
-        self.0.reserve(name.len() + value.len() + 4);
+        self.marks |= mark(name);
+        self.lines.reserve(name.len() + value.len() + 4);
         for part in [name, b": ", value, b"\r\n"] {
-            self.0.extend_from_slice(part);
+            self.lines.extend_from_slice(part);
         }
     }
 
     pub fn extend(&mut self, fields: &Fields) -> &mut Self {
-        self.0.extend_from_slice(&fields.0);
+        self.marks |= fields.marks;
+        self.lines.extend_from_slice(&fields.lines);
         self
     }
 
     pub fn freeze(&mut self) -> Fields {
-        Fields(std::mem::take(&mut self.0).into())
+        let Self { lines, marks } = std::mem::take(self);
+        Fields {
+            lines: lines.into(),
+            marks,
+        }
     }
 }
 

@@ -25,3 +25,16 @@ pub fn poll_send_without_copy(
 ) -> Option<std::task::Poll<std::io::Result<usize>>> {
     None
 }
+
+/// Keeps the kernel from queueing more than `bytes` for a peer that is not reading.
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+pub fn limit_unsent(socket: &tokio::net::TcpStream, bytes: usize) {
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(socket).set_tcp_notsent_lowat(bytes as u32);
+}
+
+/// Huge pages would multiply the memory that a small heap takes.
+pub fn avoid_huge_pages() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
+}

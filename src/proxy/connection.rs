@@ -6,10 +6,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::request::Parts;
-use http::{Request, Response, StatusCode, Version, header};
-use http_body::Body as _;
-use http_body_util::{BodyExt, Limited};
+use http::{Request, Response, Version};
+
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -18,11 +16,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::Proxy;
 use super::line::Line;
-use super::problem::Problem;
+
 use super::respond::Sent;
 use super::tunnel::Tunnel;
 use super::wire::{Transport, Wire};
-use crate::message::Body;
+
 use crate::upstream::Interim;
 
 /// The most bytes and fields in a request's head.
@@ -149,37 +147,5 @@ impl Proxy {
         if let Some(Err(error)) = line.run(serving).await {
             tracing::debug!("a client's connection failed: {error}");
         }
-    }
-
-    /// A request's body, to send on. A small one of an idempotent request is read first, so that
-    /// it can be sent again if a pooled connection turns out to be dead.
-    pub(super) async fn upload(&self, head: &Parts, body: Incoming) -> Result<Body, Problem> {
-        const REPEATABLE: u64 = 64 << 10;
-        let is_small = body
-            .size_hint()
-            .exact()
-            .is_some_and(|length| (1..=REPEATABLE).contains(&length));
-        if !(is_small && head.method.is_idempotent()) || head.headers.contains_key(header::EXPECT) {
-            return Ok(Body::stream(body));
-        }
-        match tokio::time::timeout(self.options.idle_timeout, body.collect()).await {
-            Ok(Ok(all)) => Ok(Body::Whole(all.to_bytes())),
-            Ok(Err(_)) => Err(Problem::bad_request(
-                "The request's body ended before its Content-Length.",
-            )),
-            Err(_) => Err(Problem::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "http_request_error",
-                "The request's body did not arrive within proxy.idle_timeout.",
-            )),
-        }
-    }
-
-    /// Reads past a request's body, so that its connection can be used again. A long or slow one
-    /// is left, and hyper then closes the connection after the response.
-    pub(super) async fn discard(&self, body: Incoming) {
-        let mut body = Limited::new(body, 16 << 20);
-        let reading = async { while let Some(Ok(_)) = body.frame().await {} };
-        let _ = tokio::time::timeout(self.options.header_timeout, reading).await;
     }
 }

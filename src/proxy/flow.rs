@@ -11,7 +11,7 @@ use super::connection::Peer;
 use super::problem::Problem;
 use super::respond::{Answered, own_page};
 use super::target::{self, Target};
-use super::{Proxy, Visit, upgrade};
+use super::{Proxy, Visit, upgrade, upload};
 use crate::cache::{CacheStatus, Detached, Lookup, Outcome, Query, Reply, Stored};
 use crate::message::Url;
 use crate::semantics::NotStored;
@@ -169,7 +169,7 @@ impl Proxy {
         if query.wants.only_if_cached {
             return Err(Problem::not_cached());
         }
-        let body = self.upload(&query.head, body).await?;
+        let body = upload::onward(&query.head, body).await?;
         Ok(self.cache.pass(query, body, why).await?)
     }
 

@@ -11,6 +11,11 @@ use tokio::time::{Instant, sleep};
 use super::Proxy;
 use super::connection::Peer;
 use super::line::Timeouts;
+use crate::platform;
+
+/// What a slow reader may leave waiting in the kernel is this, shared among the open connections.
+const UNSENT_BUDGET: usize = 96 << 20;
+const MIN_UNSENT: usize = 128 << 10;
 
 /// While draining, how long an idle connection is kept for a request that may be on its way.
 const DRAIN_IDLE: Duration = Duration::from_millis(400);
@@ -95,9 +100,13 @@ impl Proxy {
                 return;
             };
             let _ = socket.set_nodelay(true);
+            platform::limit_unsent(
+                &socket,
+                (UNSENT_BUDGET / proxy.tasks.len().max(1)).max(MIN_UNSENT),
+            );
             let listed = proxy.lines.open();
             // A connection that never speaks costs no buffers.
-            if let Some(Ok(())) = listed.1.run(socket.readable()).await {
+            if let Some(Ok(1..)) = listed.1.run(socket.peek(&mut [0])).await {
                 let peer = Peer::new(address, local, None, &listed.1);
                 Box::pin(proxy.clone().serve_http1(socket, peer, listed.1.clone())).await;
             }

@@ -11,6 +11,7 @@ mod respond;
 mod target;
 mod tunnel;
 mod upgrade;
+mod upload;
 mod wire;
 
 use std::net::SocketAddr;

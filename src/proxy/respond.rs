@@ -1,6 +1,5 @@
 //! From a reply to the response that hyper sends, with the proxy's own fields and its accounts.
 
-use std::io::Write;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -95,7 +94,9 @@ pub(super) fn own_page(page: Response<Bytes>) -> Reply {
 pub(super) fn write_fields(reply: &Reply, out: &mut Vec<u8>) {
     out.extend_from_slice(reply.fields.as_bytes());
     if let Some(age) = reply.age {
-        let _ = write!(out, "Age: {age}\r\n");
+        for part in ["Age: ", itoa::Buffer::new().format(age), "\r\n"] {
+            out.extend_from_slice(part.as_bytes());
+        }
     }
     out.extend_from_slice(b"Via: 1.1 pannier\r\nCache-Status: ");
     reply.cache.write_to(out);

@@ -23,6 +23,10 @@ use crate::cache::Reply;
 use crate::message::Body;
 use crate::platform::poll_send_without_copy;
 
+/// A response up to this size is copied into one buffer, as `send` costs less than `writev`. The
+/// flush that follows writes it.
+const COALESCED: usize = 2 << 10;
+
 /// What a connection is made over.
 pub(super) trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     /// The socket, if bytes go to it as they are.
@@ -124,36 +128,34 @@ fn explain_refusal(code: &[u8], out: &mut Vec<u8>) {
     }
 }
 
-impl<T: Transport> Wire<T> {
-    fn poll_ahead(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.ahead.is_empty() {
-            match ready!(Pin::new(&mut self.io).poll_write(cx, &self.ahead))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => drop(self.ahead.drain(..written)),
-            }
+fn poll_ahead(
+    io: &mut impl Transport,
+    ahead: &mut Vec<u8>,
+    cx: &mut Context<'_>,
+) -> Poll<io::Result<()>> {
+    while !ahead.is_empty() {
+        match ready!(Pin::new(&mut *io).poll_write(cx, ahead))? {
+            0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+            written => drop(ahead.drain(..written)),
         }
-        Poll::Ready(Ok(()))
     }
+    Poll::Ready(Ok(()))
+}
 
-    /// Fails if the client has closed its side.
-    fn probe(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
-        let mut byte = [0];
-        let mut buffer = ReadBuf::new(&mut byte);
-        if self.peeked.is_none()
-            && Pin::new(&mut self.io)
-                .poll_read(cx, &mut buffer)?
-                .is_ready()
-        {
-            self.peeked = Some(
-                *buffer
-                    .filled()
-                    .first()
-                    .ok_or(io::ErrorKind::ConnectionAborted)?,
-            );
-            cx.waker().wake_by_ref();
-        }
-        Ok(())
+/// Reads a byte if one is there. Fails if the client has closed its side.
+fn peek(io: &mut impl Transport, cx: &mut Context<'_>) -> io::Result<Option<u8>> {
+    let mut byte = [0];
+    let mut buffer = ReadBuf::new(&mut byte);
+    if Pin::new(io).poll_read(cx, &mut buffer)?.is_pending() {
+        return Ok(None);
     }
+    cx.waker().wake_by_ref();
+    Ok(Some(
+        *buffer
+            .filled()
+            .first()
+            .ok_or(io::ErrorKind::ConnectionAborted)?,
+    ))
 }
 
 impl<T: Transport> AsyncRead for Wire<T> {
@@ -198,6 +200,13 @@ impl<T: Transport> AsyncWrite for Wire<T> {
         let state = &mut *this.line.state.lock();
         state.unflushed = true;
         let taken = take_head(state, first, &mut this.ahead);
+        let length: usize = slices.iter().map(|slice| slice.len()).sum();
+        if taken > 0 && this.ahead.len() + length <= COALESCED {
+            this.ahead.extend_from_slice(&first[taken..]);
+            rest.iter()
+                .for_each(|slice| this.ahead.extend_from_slice(slice));
+            return Poll::Ready(Ok(length));
+        }
         loop {
             let mut all = SmallVec::<[IoSlice<'_>; 8]>::new();
             all.extend([IoSlice::new(&this.ahead), IoSlice::new(&first[taken..])]);
@@ -246,14 +255,9 @@ impl<T: Transport> AsyncWrite for Wire<T> {
         if this.ahead.is_empty() {
             this.ahead.append(&mut state.interim);
         }
-        let mut flushed = Poll::Ready(Ok(()));
-        if probe || !this.ahead.is_empty() {
-            drop(state);
-            flushed = this.poll_ahead(cx);
-            if probe {
-                this.probe(cx)?;
-            }
-            state = this.line.state.lock();
+        let mut flushed = poll_ahead(&mut this.io, &mut this.ahead, cx);
+        if probe && this.peeked.is_none() {
+            this.peeked = peek(&mut this.io, cx)?;
         }
         if matches!(flushed, Poll::Ready(Ok(()))) {
             flushed = Pin::new(&mut this.io).poll_flush(cx);
@@ -267,8 +271,9 @@ impl<T: Transport> AsyncWrite for Wire<T> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_ahead(cx))?;
-        Pin::new(&mut self.io).poll_shutdown(cx)
+        let this = &mut *self;
+        ready!(poll_ahead(&mut this.io, &mut this.ahead, cx))?;
+        Pin::new(&mut this.io).poll_shutdown(cx)
     }
 }
 

@@ -261,7 +261,7 @@ fn library_policy(
     if !is_heuristically_cacheable(exchange.status) {
         *response.status_mut() = StatusCode::FOUND;
     }
-    let mut control = String::new();
+    let mut control = String::with_capacity(64);
     for (name, seconds) in [("max-age", said.max_age), ("s-maxage", said.s_maxage)] {
         if let Some(seconds) = seconds {
             let _ = write!(control, "{name}={seconds},");

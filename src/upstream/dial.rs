@@ -15,6 +15,7 @@ use super::trust::Trust;
 use super::{Network, Options, SetupError, Stream};
 use crate::access::{self, EMULATOR_HOST, Reach};
 use crate::message::Url;
+use crate::platform::is_out_of_descriptors;
 
 /// How long one address has to itself before the next is tried beside it (RFC 8305 §5).
 const STAGGER: Duration = Duration::from_millis(250);
@@ -159,12 +160,6 @@ fn alternate_families(addresses: Vec<SocketAddr>) -> impl Iterator<Item = Socket
     (0..addresses.len())
         .flat_map(move |turn| [first.get(turn).copied(), second.get(turn).copied()])
         .flatten()
-}
-
-fn is_out_of_descriptors(error: &io::Error) -> bool {
-    const ENFILE: i32 = 23;
-    const EMFILE: i32 = 24;
-    cfg!(unix) && matches!(error.raw_os_error(), Some(ENFILE | EMFILE))
 }
 
 /// `host:port`, with brackets around an IPv6 address.

@@ -1,0 +1,84 @@
+//! A request's body: sent on, or read past.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http::header;
+use http::request::Parts;
+use http_body::{Body as _, Frame, SizeHint};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+
+use super::Proxy;
+use super::problem::Problem;
+use crate::message::Body;
+
+/// A body up to this size that comes within this time is held, so that it can be sent twice.
+const REPEATABLE: u64 = 64 << 10;
+const GATHER_FOR: Duration = Duration::from_millis(100);
+
+/// The body to send on. It streams, unless it is a small and prompt one of an idempotent request,
+/// which is tried again if a pooled connection turns out to be dead.
+pub(super) async fn onward(head: &Parts, mut rest: Incoming) -> Result<Body, Problem> {
+    let is_small = rest
+        .size_hint()
+        .exact()
+        .is_some_and(|length| (1..=REPEATABLE).contains(&length));
+    if !(is_small && head.method.is_idempotent()) || head.headers.contains_key(header::EXPECT) {
+        return Ok(Body::stream(rest));
+    }
+    let mut start = BytesMut::new();
+    let gathering = async {
+        while let Some(frame) = rest.frame().await {
+            start.extend_from_slice(&frame?.into_data().unwrap_or_default());
+        }
+        hyper::Result::Ok(())
+    };
+    match tokio::time::timeout(GATHER_FOR, gathering).await {
+        Ok(Ok(())) => Ok(Body::whole(start)),
+        Ok(Err(_)) => Err(Problem::bad_request(
+            "The request's body ended before its Content-Length.",
+        )),
+        Err(_) => Ok(Body::stream(Begun {
+            start: start.freeze(),
+            rest,
+        })),
+    }
+}
+
+/// A body of known length whose start has been read.
+struct Begun {
+    start: Bytes,
+    rest: Incoming,
+}
+
+impl http_body::Body for Begun {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        match std::mem::take(&mut self.start) {
+            start if start.is_empty() => Pin::new(&mut self.rest).poll_frame(cx),
+            start => Poll::Ready(Some(Ok(Frame::data(start)))),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.start.len() as u64 + self.rest.size_hint().lower())
+    }
+}
+
+impl Proxy {
+    /// Reads past a request's body, so that its connection can be used again. A long or slow one
+    /// is left, and hyper then closes the connection after the response.
+    pub(super) async fn discard(&self, body: Incoming) {
+        let mut body = Limited::new(body, 16 << 20);
+        let reading = async { while let Some(Ok(_)) = body.frame().await {} };
+        let _ = tokio::time::timeout(self.options.header_timeout, reading).await;
+    }
+}
