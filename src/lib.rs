@@ -1,23 +1,42 @@
 //! A caching HTTP proxy for phones, emulators and sidecars.
+//!
+//! pannier is a program; [`run`] is all of this library's interface. The hidden modules are public
+//! only for the repository's tests, benchmarks and fuzz targets, and change without notice.
 
-pub mod access;
-pub mod admin;
+mod access;
+mod admin;
+mod consistency;
+mod origin;
+mod platform;
+mod proxy;
+mod redis;
+mod shared;
+
+#[doc(hidden)]
 pub mod cache;
+#[doc(hidden)]
 pub mod cli;
+#[doc(hidden)]
 pub mod clock;
-pub mod consistency;
+#[doc(hidden)]
 pub mod hints;
+#[doc(hidden)]
 pub mod message;
-pub mod origin;
-pub mod platform;
+#[doc(hidden)]
 pub mod policy;
-pub mod proxy;
-pub mod redis;
+#[doc(hidden)]
 pub mod semantics;
+#[doc(hidden)]
 pub mod settings;
-pub mod shared;
+#[doc(hidden)]
 pub mod sim;
+#[doc(hidden)]
 pub mod store;
+#[doc(hidden)]
 pub mod text;
+#[doc(hidden)]
 pub mod tls;
+#[doc(hidden)]
 pub mod upstream;
+
+pub use cli::run;

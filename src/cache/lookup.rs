@@ -28,6 +28,18 @@ pub struct Stored {
     pub standing: Standing,
 }
 
+impl Stored {
+    /// It claims no lifetime of any kind and itself took longer than `deadline`, as a long poll
+    /// does. Its next answer is to be waited for, not taken for a sign of a slow link.
+    pub fn is_long_poll(&self, deadline: Duration) -> bool {
+        let record = &self.entry.record;
+        self.plan.lifetime.is_zero()
+            && record.terms.heuristic.is_none()
+            && record.terms.explicit.is_none()
+            && record.cost >= deadline.as_secs_f32()
+    }
+}
+
 impl Lookup {
     /// A response with all that the request asks for, which only its age keeps from being served.
     pub fn stale(&self) -> Option<&Stored> {

@@ -138,6 +138,7 @@ impl Cache {
                 cache.restore(rows);
                 cache.store.restore_outdated();
                 cache.finish_loading();
+                crate::platform::release_freed_memory();
             }
         })?;
         cache.start_upkeep();

@@ -6,7 +6,7 @@ use super::collapse::Lead;
 use super::fill::MAX_RUNS;
 use super::partition::Reservation;
 use super::purge::Ticket;
-use super::spool::{Demand, End, READ_AHEAD, Spool};
+use super::spool::{Demand, End, READ_AHEAD, Spool, WINDOW};
 use super::{Cache, Query};
 use crate::message::Body;
 use crate::semantics::NotStored;
@@ -96,7 +96,12 @@ impl Pump {
     /// Waits until there is a reason to read on, or none left.
     async fn is_wanted(&self) -> bool {
         loop {
-            let demand = poll_fn(|cx| self.spool.poll_demand(cx));
+            let ahead = if self.cache.is_metered() {
+                WINDOW as u64
+            } else {
+                READ_AHEAD
+            };
+            let demand = poll_fn(|cx| self.spool.poll_demand(ahead, cx));
             match tokio::time::timeout(LAGGARD_LIMIT, demand).await {
                 Ok(Demand::More) => return true,
                 Ok(Demand::NoReaders) if self.lead.as_ref().is_some_and(Lead::has_waiters) => {

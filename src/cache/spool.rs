@@ -165,7 +165,7 @@ impl Spool {
     }
 
     /// Ready when the readers have use for more, or there are none.
-    pub fn poll_demand(&self, cx: &mut Context<'_>) -> Poll<Demand> {
+    pub fn poll_demand(&self, read_ahead: u64, cx: &mut Context<'_>) -> Poll<Demand> {
         let mut state = self.state.lock();
         let slowest = state
             .readers
@@ -184,7 +184,7 @@ impl Spool {
         let Some(furthest) = state.readers.iter().map(|reader| reader.offset).max() else {
             return Poll::Ready(Demand::NoReaders);
         };
-        if state.cost <= WINDOW && state.received <= furthest.saturating_add(READ_AHEAD) {
+        if state.cost <= WINDOW && state.received <= furthest.saturating_add(read_ahead) {
             return Poll::Ready(Demand::More);
         }
         state.fetch = Some(cx.waker().clone());

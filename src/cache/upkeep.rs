@@ -114,7 +114,11 @@ impl Cache {
             let usage_due = saved_at.elapsed() > Duration::from_millis(2000 + entries);
             if requests != saved_requests && usage_due {
                 let cache = self.clone();
-                let _ = tokio::task::spawn_blocking(move || cache.write_usage()).await;
+                let _ = tokio::task::spawn_blocking(move || {
+                    cache.write_usage();
+                    crate::platform::release_freed_memory();
+                })
+                .await;
                 (saved_at, saved_requests) = (Instant::now(), requests);
                 self.saving.changed();
             }

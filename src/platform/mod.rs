@@ -38,3 +38,10 @@ pub fn avoid_huge_pages() {
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
 }
+
+/// Hands freed memory back to the system, which the allocator otherwise does only when it is busy.
+#[allow(unsafe_code)]
+pub fn release_freed_memory() {
+    // SAFETY: mi_collect takes no pointer, touches no live allocation and may be called at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}

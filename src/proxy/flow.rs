@@ -1,6 +1,7 @@
 //! The life of one request, top to bottom, whichever protocol or tunnel it came by.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::request::Parts;
 use http::{Method, Request, StatusCode, header};
@@ -121,7 +122,8 @@ impl Proxy {
         // There is a stale answer to fall back on, so no timeout is paid twice, and none in full.
         let (upstream, origin) = (cache.upstream(), query.url.origin());
         let link = upstream.link(origin);
-        if link != Link::Reachable {
+        let is_long_poll = stored.is_long_poll(self.deadline);
+        if link == Link::Gone || (link == Link::Slow && !is_long_poll) {
             if upstream.should_probe(origin) {
                 cache.probe(query, stored.clone());
             }
@@ -134,7 +136,12 @@ impl Proxy {
         }
         let (fetcher, asked) = (cache.clone(), query.clone());
         let fetching = Detached::new(async move { fetcher.fetch(&asked, lookup).await });
-        let fetched = tokio::time::timeout(self.deadline, fetching).await;
+        let deadline = if is_long_poll {
+            Duration::MAX
+        } else {
+            self.deadline
+        };
+        let fetched = tokio::time::timeout(deadline, fetching).await;
         // A write or a purge may have landed in the meantime.
         let stand_in = cache.is_still_stored(&stored).then_some(&stored);
         match (fetched, stand_in) {

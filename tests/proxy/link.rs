@@ -329,3 +329,18 @@ fn finding_out_that_the_link_is_back_does_not_download_the_rest_of_a_film() {
     });
     assert!(explain(&proxy, &url).variants[0].held < LENGTH as u64);
 }
+
+#[test]
+fn a_long_poll_is_waited_for_once_it_has_shown_itself() {
+    let proxy = Proxy::start(&["link.deadline=20ms"]);
+    let (clock, polls) = (proxy.clock.clone(), std::sync::atomic::AtomicU32::new(0));
+    let backend = Backend::start(move |_| {
+        let poll = polls.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
+        let held = std::time::Duration::from_millis(200);
+        clock.advance(held);
+        std::thread::sleep(held);
+        Answer::ok(&[&format!("ETag: \"{poll}\"")], poll.to_string())
+    });
+    let answers = [(); 3].map(|()| proxy.get(&backend.url("/poll"), &[]).text());
+    assert_eq!(answers, ["0", "1", "2"]);
+}

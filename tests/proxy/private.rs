@@ -208,7 +208,6 @@ fn hundreds_of_credentials_on_one_url_are_never_confused() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_response_that_turns_public_takes_the_place_of_the_credentials_own() {
     let backend = crate::messages::in_turn(|turn, request| match turn {
         0 => Answer::file(request, "1", &[PRIVATE], b"draft"),

@@ -223,7 +223,6 @@ fn late_early_hints_do_not_go_to_the_next_request_on_the_connection() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn an_upload_that_trickles_streams_however_small_it_is() {
     let proxy = Proxy::start(&[]);
     for method in ["POST", "PUT"] {
