@@ -7,5 +7,5 @@ mod plan;
 mod schedule;
 
 pub use distance::{close_enough, refetch_priority};
-pub use plan::{Basis, Check, Lifetimes, Mode, Plan, UnknownMode, plan};
+pub use plan::{Basis, Check, Lifetimes, Mode, Plan, plan};
 pub use schedule::{Due, Schedule};

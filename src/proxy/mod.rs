@@ -25,9 +25,8 @@ use prometheus::Registry;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use journal::{Journal, Recent, Totals};
+pub use journal::{Journal, Recent};
 pub use target::OWN_HOST;
-pub use tunnel::Tunnelled;
 
 use crate::access::Gate;
 use crate::cache::Cache;

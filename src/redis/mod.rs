@@ -17,7 +17,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-pub use address::{Address, BadAddress};
+pub use address::Address;
 use connection::{Connection, Connector};
 
 /// The deadline of work that no request waits for, unless the ordinary one is longer.
