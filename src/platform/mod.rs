@@ -10,7 +10,7 @@ pub use files::{
     read_without_waiting, write_at, write_atomically,
 };
 #[cfg(target_os = "linux")]
-pub use pages::{poll_send_without_copy, sendable_without_copy};
+pub use pages::{poll_send, sendable_without_copy};
 
 #[cfg(not(target_os = "linux"))]
 pub fn sendable_without_copy(bytes: Vec<u8>) -> bytes::Bytes {
@@ -18,12 +18,12 @@ pub fn sendable_without_copy(bytes: Vec<u8>) -> bytes::Bytes {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn poll_send_without_copy(
-    _: &tokio::net::TcpStream,
-    _: &mut std::task::Context<'_>,
-    _: &[std::io::IoSlice<'_>],
-) -> Option<std::task::Poll<std::io::Result<usize>>> {
-    None
+pub fn poll_send(
+    socket: &mut tokio::net::TcpStream,
+    cx: &mut std::task::Context<'_>,
+    slices: &[std::io::IoSlice<'_>],
+) -> std::task::Poll<std::io::Result<usize>> {
+    tokio::io::AsyncWrite::poll_write_vectored(std::pin::Pin::new(socket), cx, slices)
 }
 
 /// Keeps the kernel from queueing more than `bytes` for a peer that is not reading.

@@ -76,39 +76,51 @@ fn file_of(slice: &[u8]) -> Option<(Arc<File>, u64)> {
     (address + slice.len() <= start + length).then(|| (file.clone(), (address - start) as u64))
 }
 
-/// Writes some of `slices` if the last is part of a memory file; otherwise `None`.
-pub fn poll_send_without_copy(
-    socket: &TcpStream,
+/// Writes some of `slices`, the last of them with `sendfile` if it is part of a memory file. The
+/// others go by `sendmsg`, which skips the file layer that `writev` goes through.
+pub fn poll_send(
+    socket: &mut TcpStream,
     cx: &mut Context<'_>,
     slices: &[IoSlice<'_>],
-) -> Option<Poll<io::Result<usize>>> {
-    let (body, head) = slices
+) -> Poll<io::Result<usize>> {
+    let socket = &*socket;
+    let send_copy = |slices, flags| {
+        rustix::net::sendmsg(
+            socket,
+            slices,
+            &mut SendAncillaryBuffer::default(),
+            flags | SendFlags::NOSIGNAL,
+        )
+    };
+    let last = slices
         .split_last()
-        .filter(|(body, _)| body.len() >= WORTH_IT)?;
-    let (file, mut offset) = file_of(body)?;
-    let head_length: usize = head.iter().map(|slice| slice.len()).sum();
-    let mut send = || {
-        let mut sent = 0;
-        if head_length > 0 {
-            let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
-            sent = rustix::net::sendmsg(socket, head, &mut SendAncillaryBuffer::default(), flags)?;
-        }
+        .filter(|(body, _)| body.len() >= WORTH_IT);
+    let mapped = last.and_then(|(body, head)| Some((file_of(body)?, body.len(), head)));
+    let send = || {
+        let Some(((file, offset), length, head)) = &mapped else {
+            return Ok(send_copy(slices, SendFlags::empty())?);
+        };
+        let head_length: usize = head.iter().map(|slice| slice.len()).sum();
+        let sent = if head_length > 0 {
+            send_copy(head, SendFlags::MORE)?
+        } else {
+            0
+        };
         if sent < head_length {
             return Ok(sent);
         }
-        match rustix::fs::sendfile(socket, &*file, Some(&mut offset), body.len()) {
+        match rustix::fs::sendfile(socket, &**file, Some(&mut { *offset }), *length) {
             Ok(more) => Ok(sent + more),
             // The next call meets the error again.
             Err(_) if sent > 0 => Ok(sent),
             Err(error) => Err(io::Error::from(error)),
         }
     };
-    let mut poll = || loop {
+    loop {
         ready!(socket.poll_write_ready(cx))?;
-        match socket.try_io(Interest::WRITABLE, &mut send) {
+        match socket.try_io(Interest::WRITABLE, send) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             done => return Poll::Ready(done),
         }
-    };
-    Some(poll())
+    }
 }

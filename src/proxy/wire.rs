@@ -21,7 +21,7 @@ use super::problem::Problem;
 use super::respond::write_fields;
 use crate::cache::Reply;
 use crate::message::Body;
-use crate::platform::poll_send_without_copy;
+use crate::platform::poll_send;
 
 /// A response up to this size is copied into one buffer, as `send` costs less than `writev`. The
 /// flush that follows writes it.
@@ -30,13 +30,13 @@ const COALESCED: usize = 2 << 10;
 /// What a connection is made over.
 pub(super) trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     /// The socket, if bytes go to it as they are.
-    fn socket(&self) -> Option<&TcpStream> {
+    fn socket(&mut self) -> Option<&mut TcpStream> {
         None
     }
 }
 
 impl Transport for TcpStream {
-    fn socket(&self) -> Option<&TcpStream> {
+    fn socket(&mut self) -> Option<&mut TcpStream> {
         Some(self)
     }
 }
@@ -211,12 +211,10 @@ impl<T: Transport> AsyncWrite for Wire<T> {
             let mut all = SmallVec::<[IoSlice<'_>; 8]>::new();
             all.extend([IoSlice::new(&this.ahead), IoSlice::new(&first[taken..])]);
             all.extend_from_slice(rest);
-            let uncopied = this
-                .io
-                .socket()
-                .and_then(|to| poll_send_without_copy(to, cx, &all));
-            let polled =
-                uncopied.unwrap_or_else(|| Pin::new(&mut this.io).poll_write_vectored(cx, &all))?;
+            let polled = match this.io.socket() {
+                Some(socket) => poll_send(socket, cx, &all)?,
+                None => Pin::new(&mut this.io).poll_write_vectored(cx, &all)?,
+            };
             drop(all);
             state.blocked = polled.is_pending();
             let Poll::Ready(written) = polled else {
@@ -285,7 +283,7 @@ impl<T: Transport> Drop for Wire<T> {
             .socket()
             .filter(|_| self.line.state.lock().ends_by_closing)
         {
-            let _ = socket2::SockRef::from(socket).set_linger(Some(std::time::Duration::ZERO));
+            let _ = socket2::SockRef::from(&*socket).set_linger(Some(std::time::Duration::ZERO));
         }
     }
 }

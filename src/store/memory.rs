@@ -67,6 +67,12 @@ impl Memory {
 
     pub fn insert(&self, entry: Arc<Entry>) {
         let (copies, is_large) = (self.copies.load(), !entry.runs.is_empty());
+        // Once the tier is full, each copy costs another's eviction. What is read often still gets
+        // in soon if only some reads are offered, and the page cache serves it until then.
+        let is_full = copies.weighted_size() > self.capacity() / 16 * 15;
+        if is_full && !is_large && fastrand::u8(..8) > 0 {
+            return;
+        }
         copies.insert(entry.row.generation, entry);
         // moka evicts in batches, and a batch of large bodies would be many times the tier.
         if is_large {
