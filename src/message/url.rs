@@ -5,12 +5,12 @@ use std::fmt::{self, Write};
 use std::str::FromStr;
 
 use http::Uri;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 /// `scheme://host[:port]/path[?query]`, with the host in lower case and no default port. The path
 /// stays as the client spelt it, since only the backend knows which spellings are the same.
-#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
+#[derive(Clone, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
 pub struct Url {
     text: String,
     host_end: u32,
@@ -222,6 +222,12 @@ impl TryFrom<String> for Url {
 impl From<Url> for String {
     fn from(url: Url) -> Self {
         url.text
+    }
+}
+
+impl Serialize for Url {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(&self.text)
     }
 }
 

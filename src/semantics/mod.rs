@@ -4,6 +4,8 @@ pub mod conditional;
 mod date;
 mod directives;
 pub mod invalidation;
+mod lifetime;
+mod not_stored;
 pub mod range;
 mod reuse;
 mod storable;
@@ -11,5 +13,6 @@ pub mod vary;
 
 pub use date::{format_date, parse_date};
 pub use directives::Directives;
+pub use not_stored::NotStored;
 pub use reuse::Standing;
-pub use storable::{Exchange, Leave, NotStored, Terms, judge};
+pub use storable::{Exchange, Leave, Terms, judge};

@@ -1,18 +1,13 @@
 //! Whether a response may be stored, and on what terms (RFC 9111 §3 and §4.2).
-//!
-//! http-cache-semantics decides storability and lifetime. It is shown a normalised copy of the
-//! exchange with no secrets in it, because it misreads what real servers send: letter case, quoted
-//! commas, repeated lines, the two old date formats and most status codes.
 
-use std::fmt::Write;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, header};
-use http_cache_semantics::{CacheOptions, CachePolicy};
+use http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use super::directives::delta_seconds;
-use super::{Directives, format_date, parse_date, vary};
+use super::lifetime::Case;
+use super::{Directives, NotStored, parse_date, vary};
 use crate::clock::{Now, millis};
 use crate::message::{Fields, list};
 
@@ -56,122 +51,6 @@ pub struct Terms {
     pub forced: bool,
 }
 
-/// Why a response was not stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NotStored {
-    Method,
-    Rule,
-    Probe,
-    RequestBody,
-    RequestNoStore,
-    NoStore,
-    Private,
-    Authorization,
-    Status,
-    VaryStar,
-    NoFreshness,
-    EventStream,
-    Partial,
-    TooLarge,
-    Refused,
-    Purged,
-    Loading,
-    Disk,
-}
-
-impl NotStored {
-    /// In the order of their discriminants.
-    pub const ALL: [Self; 18] = [
-        Self::Method,
-        Self::Rule,
-        Self::Probe,
-        Self::RequestBody,
-        Self::RequestNoStore,
-        Self::NoStore,
-        Self::Private,
-        Self::Authorization,
-        Self::Status,
-        Self::VaryStar,
-        Self::NoFreshness,
-        Self::EventStream,
-        Self::Partial,
-        Self::TooLarge,
-        Self::Refused,
-        Self::Purged,
-        Self::Loading,
-        Self::Disk,
-    ];
-
-    /// The response is for one client only, as opposed to there being no place for it.
-    pub fn forbids_sharing(self) -> bool {
-        !matches!(
-            self,
-            Self::TooLarge | Self::Refused | Self::Purged | Self::Loading | Self::Disk
-        )
-    }
-
-    /// It says nothing against what is stored for other requests.
-    pub fn is_about_request(self) -> bool {
-        matches!(self, Self::Authorization | Self::RequestNoStore)
-    }
-
-    /// The word that Cache-Status and the log carry, and a sentence for people.
-    fn describe(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Method => ("method", "only answers to GET are stored"),
-            Self::Rule => ("rule", "a rule bypasses the cache"),
-            Self::Probe => ("connectivity-probe", "a device uses it to test the network"),
-            Self::RequestBody => (
-                "request-body",
-                "the request had a body, which no key covers",
-            ),
-            Self::RequestNoStore => ("request-no-store", "the request said no-store"),
-            Self::NoStore => (
-                "no-store",
-                "the backend said no-store; a rule can force a lifetime",
-            ),
-            Self::Private => (
-                "private",
-                "the backend said private; cache.private keeps it for a request with a credential",
-            ),
-            Self::Authorization => (
-                "authorization",
-                "the request carried Authorization; cache.private keeps it for that credential",
-            ),
-            Self::Status => (
-                "status",
-                "this status is stored only with an explicit lifetime",
-            ),
-            Self::VaryStar => ("vary-star", "its Vary field matches no later request"),
-            Self::NoFreshness => (
-                "no-freshness",
-                "it has neither a lifetime nor a validator; a rule can force a lifetime",
-            ),
-            Self::EventStream => ("event-stream", "it is a stream of events"),
-            Self::Partial => (
-                "partial",
-                "it is several ranges, or a range of an unknown whole",
-            ),
-            Self::TooLarge => ("too-large", "it does not fit in the capacity"),
-            Self::Refused => (
-                "policy-refused",
-                "what is stored is pinned or is worth more",
-            ),
-            Self::Purged => ("purged", "a write or a purge landed while it was fetched"),
-            Self::Loading => ("loading", "the index was still loading"),
-            Self::Disk => ("disk", "the disk is full or cannot be written"),
-        }
-    }
-
-    pub fn token(self) -> &'static str {
-        self.describe().0
-    }
-
-    pub fn sentence(self) -> &'static str {
-        self.describe().1
-    }
-}
-
 pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<Terms, NotStored> {
     let Exchange {
         request,
@@ -204,24 +83,20 @@ pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<Terms, NotStored> 
         .and_then(parse_date)
         .unwrap_or(exchange.received.wall);
     let authorised = request.contains_key(header::AUTHORIZATION);
-    let policy = |shared| library_policy(exchange, &said, date, authorised, shared);
-    let mut verdict = policy(true);
-    let private = !verdict.is_storable();
-    if private {
-        verdict = policy(false);
-        if !verdict.is_storable() {
-            return Err(NotStored::Status);
-        }
-        if !(leave.private && vary::has_credential(request)) {
-            return Err(if said.private {
-                NotStored::Private
-            } else {
-                NotStored::Authorization
-            });
-        }
+    let case = Case::new(status, fields, &said, date, authorised);
+    let shared = case.shared_lifetime();
+    let private = shared.is_none();
+    let lifetime = shared
+        .or_else(|| case.private_lifetime())
+        .ok_or(NotStored::Status)?;
+    if private && !(leave.private && vary::has_credential(request)) {
+        return Err(if said.private {
+            NotStored::Private
+        } else {
+            NotStored::Authorization
+        });
     }
 
-    let lifetime = millis(verdict.time_to_live(UNIX_EPOCH + Duration::from_millis(date)));
     let s_maxage = said.s_maxage.is_some() && !private;
     let is_explicit = s_maxage || said.max_age.is_some() || fields.has("expires");
     let has_date = fields.has("last-modified");
@@ -243,72 +118,6 @@ pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<Terms, NotStored> 
     })
 }
 
-fn library_policy(
-    exchange: &Exchange<'_>,
-    said: &Directives,
-    date: u64,
-    authorised: bool,
-    shared: bool,
-) -> CachePolicy {
-    let mut request = Request::new(());
-    if authorised {
-        request
-            .headers_mut()
-            .insert(header::AUTHORIZATION, HeaderValue::from_static("-"));
-    }
-    let mut response = Response::new(());
-    // The library knows 14 statuses. All that matters is whether one may get a heuristic lifetime.
-    if !is_heuristically_cacheable(exchange.status) {
-        *response.status_mut() = StatusCode::FOUND;
-    }
-    let mut control = String::with_capacity(64);
-    for (name, seconds) in [("max-age", said.max_age), ("s-maxage", said.s_maxage)] {
-        if let Some(seconds) = seconds {
-            let _ = write!(control, "{name}={seconds},");
-        }
-    }
-    for (name, present) in [
-        ("private,", said.private),
-        ("public,", said.public),
-        ("must-revalidate", said.must_revalidate),
-    ] {
-        control.push_str(if present { name } else { "" });
-    }
-    let mut set = |name, value: String| {
-        if let Ok(value) = HeaderValue::try_from(value) {
-            response.headers_mut().insert(name, value);
-        }
-    };
-    set(header::CACHE_CONTROL, control);
-    if said.max_age.is_none() {
-        // §5.3: an Expires that cannot be read is in the past. Of several, the earliest counts.
-        let expires = exchange
-            .fields
-            .all("expires")
-            .map(|v| parse_date(v).unwrap_or(0))
-            .min();
-        let modified = exchange.fields.first("last-modified").and_then(parse_date);
-        for (name, time) in [
-            (header::EXPIRES, expires),
-            (header::LAST_MODIFIED, modified),
-        ] {
-            if let Some(time) = time {
-                set(name, format_date(time));
-            }
-        }
-    }
-    let options = CacheOptions {
-        shared,
-        ..CacheOptions::default()
-    };
-    CachePolicy::new_options(
-        &request,
-        &response,
-        UNIX_EPOCH + Duration::from_millis(date),
-        options,
-    )
-}
-
 /// §4.2.3. Date counts whole seconds, so up to a second of apparent age is only rounding.
 fn initial_age(exchange: &Exchange<'_>, date: u64) -> u64 {
     let stated = exchange
@@ -318,14 +127,6 @@ fn initial_age(exchange: &Exchange<'_>, date: u64) -> u64 {
     let apparent = exchange.received.wall.saturating_sub(date) / 1000 * 1000;
     let delay = exchange.received.steady.saturating_sub(exchange.sent);
     apparent.max(u64::from(stated.unwrap_or(0)) * 1000 + delay)
-}
-
-/// RFC 9110 §15.1.
-fn is_heuristically_cacheable(status: StatusCode) -> bool {
-    matches!(
-        status.as_u16(),
-        200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
-    )
 }
 
 fn is_understood(status: StatusCode) -> bool {
@@ -354,6 +155,7 @@ fn is_event_stream(content_type: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::semantics::format_date;
 
     const NOW: u64 = 1_800_000_000_000;
     const DAY: u64 = 86_400_000;
@@ -486,6 +288,19 @@ mod tests {
         let modified = |ago| terms(&[("Last-Modified", &format_date(NOW - ago))]).heuristic;
         assert_eq!(modified(1_000_000), Some(100_000));
         assert_eq!(modified(1000 * DAY), Some(DAY));
+    }
+
+    #[test]
+    fn like_responses_in_a_row_each_get_their_own_terms() {
+        let expires = format_date(NOW + 60_000);
+        for ago in [0, 5000, 5000, 0] {
+            let lines = [("Date", &*format_date(NOW - ago)), ("Expires", &expires)];
+            assert_eq!(terms(&lines).explicit, Some(60_000 + ago));
+        }
+        let lines = [("Cache-Control", "max-age=9")];
+        assert_eq!(terms(&lines).explicit, Some(9000));
+        let verdict = judged(&[("Authorization", "x")], 200, &lines, PLAIN);
+        assert_eq!(verdict, Err(NotStored::Authorization));
     }
 
     #[test]

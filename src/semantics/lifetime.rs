@@ -1,0 +1,129 @@
+//! Asks http-cache-semantics whether a response may be stored, and for how long it is fresh.
+//!
+//! It is shown a normalised copy of the exchange with no secrets in it, because it misreads what
+//! real servers send: letter case, quoted commas, repeated lines, the two old date formats and most
+//! status codes.
+
+use std::cell::Cell;
+use std::fmt::Write;
+use std::time::{Duration, UNIX_EPOCH};
+
+use http::{HeaderValue, Request, Response, StatusCode, header};
+use http_cache_semantics::{CacheOptions, CachePolicy};
+
+use super::{Directives, format_date, parse_date};
+use crate::clock::millis;
+use crate::message::Fields;
+
+/// All that the library is told. Times are in milliseconds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Case {
+    allows_heuristic: bool,
+    authorised: bool,
+    said: Directives,
+    /// The dates are left out under max-age, which overrides them.
+    date: u64,
+    expires: Option<u64>,
+    modified: Option<u64>,
+}
+
+impl Case {
+    pub fn new(
+        status: StatusCode,
+        fields: &Fields,
+        said: &Directives,
+        date: u64,
+        authorised: bool,
+    ) -> Self {
+        let undated = Self {
+            allows_heuristic: is_heuristically_cacheable(status),
+            authorised,
+            said: *said,
+            date: 0,
+            expires: None,
+            modified: None,
+        };
+        if said.max_age.is_some() {
+            return undated;
+        }
+        // RFC 9111 §5.3: an Expires that cannot be read is in the past.
+        let expires = fields.all("expires").map(|v| parse_date(v).unwrap_or(0));
+        Self {
+            date,
+            expires: expires.min(),
+            modified: fields.first("last-modified").and_then(parse_date),
+            ..undated
+        }
+    }
+
+    /// The lifetime in a shared cache, if one may store it. A backend gives most of its responses
+    /// the same directives and the library is slow, so its last answer is kept.
+    pub fn shared_lifetime(self) -> Option<u64> {
+        thread_local!(static LAST: Cell<Option<(Case, Option<u64>)>> = const { Cell::new(None) });
+        let known = LAST.get().filter(|(case, _)| *case == self);
+        let lifetime = known.map_or_else(|| self.lifetime(true), |(_, lifetime)| lifetime);
+        LAST.set(Some((self, lifetime)));
+        lifetime
+    }
+
+    /// The lifetime in a private cache, if one may store it.
+    pub fn private_lifetime(self) -> Option<u64> {
+        self.lifetime(false)
+    }
+
+    fn lifetime(self, shared: bool) -> Option<u64> {
+        let mut request = Request::new(());
+        if self.authorised {
+            let hidden = HeaderValue::from_static("-");
+            request.headers_mut().insert(header::AUTHORIZATION, hidden);
+        }
+        let mut response = Response::new(());
+        // The library knows 14 statuses. All that matters is whether one may get a heuristic.
+        if !self.allows_heuristic {
+            *response.status_mut() = StatusCode::FOUND;
+        }
+        for (name, value) in [
+            (header::CACHE_CONTROL, Some(self.cache_control())),
+            (header::EXPIRES, self.expires.map(format_date)),
+            (header::LAST_MODIFIED, self.modified.map(format_date)),
+        ] {
+            if let Some(Ok(value)) = value.map(HeaderValue::try_from) {
+                response.headers_mut().insert(name, value);
+            }
+        }
+        let options = CacheOptions {
+            shared,
+            ..CacheOptions::default()
+        };
+        let date = UNIX_EPOCH + Duration::from_millis(self.date);
+        let policy = CachePolicy::new_options(&request, &response, date, options);
+        policy
+            .is_storable()
+            .then(|| millis(policy.time_to_live(date)))
+    }
+
+    fn cache_control(self) -> String {
+        let (said, mut control) = (self.said, String::with_capacity(64));
+        for (name, seconds) in [("max-age", said.max_age), ("s-maxage", said.s_maxage)] {
+            if let Some(seconds) = seconds {
+                let _ = write!(control, "{name}={seconds},");
+            }
+        }
+        for (name, present) in [
+            ("private,", said.private),
+            ("public,", said.public),
+            ("must-revalidate", said.must_revalidate),
+        ] {
+            control.push_str(if present { name } else { "" });
+        }
+        control
+    }
+}
+
+/// RFC 9110 §15.1.
+fn is_heuristically_cacheable(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+    )
+}
