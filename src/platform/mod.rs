@@ -13,8 +13,8 @@ pub use files::{
 pub use pages::{poll_send, sendable_without_copy};
 
 #[cfg(not(target_os = "linux"))]
-pub fn sendable_without_copy(bytes: Vec<u8>) -> bytes::Bytes {
-    bytes.into()
+pub fn sendable_without_copy(_: &[u8]) -> Option<bytes::Bytes> {
+    None
 }
 
 #[cfg(not(target_os = "linux"))]

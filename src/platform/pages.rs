@@ -41,14 +41,11 @@ impl Drop for Mapping {
     }
 }
 
-/// The same bytes, in a memory file if that is worth it and one can be had.
-pub fn sendable_without_copy(bytes: Vec<u8>) -> Bytes {
-    let descriptors = rlimit::Resource::NOFILE.get_soft().unwrap_or(0) as usize;
-    let wanted = bytes.len() >= WORTH_IT && MAPPED.read().len() < MAX_FILES.min(descriptors / 32);
-    wanted
-        .then(|| map(&bytes).ok())
-        .flatten()
-        .map_or_else(|| bytes.into(), Bytes::from_owner)
+/// A copy in a memory file, if that is worth it and one can be had.
+pub fn sendable_without_copy(bytes: &[u8]) -> Option<Bytes> {
+    let descriptors = || rlimit::Resource::NOFILE.get_soft().unwrap_or(0) as usize;
+    let wanted = bytes.len() >= WORTH_IT && MAPPED.read().len() < MAX_FILES.min(descriptors() / 32);
+    wanted.then(|| map(bytes).ok())?.map(Bytes::from_owner)
 }
 
 #[allow(unsafe_code)]

@@ -47,7 +47,7 @@ impl AsRef<[u8]> for Loaded {
 impl Allowance {
     pub fn hold(self, body: Vec<u8>) -> Bytes {
         Bytes::from_owner(Loaded {
-            body: platform::sendable_without_copy(body),
+            body: platform::sendable_without_copy(&body).unwrap_or_else(|| body.into()),
             _allowance: self,
         })
     }
@@ -65,19 +65,27 @@ impl Memory {
         self.copies.load().get(&generation)
     }
 
-    pub fn insert(&self, entry: Arc<Entry>) {
+    /// Returns the entry, whether a copy is kept or not.
+    pub fn offer(&self, mut entry: Entry) -> Arc<Entry> {
         let (copies, is_large) = (self.copies.load(), !entry.runs.is_empty());
         // Once the tier is full, each copy costs another's eviction. What is read often still gets
         // in soon if only some reads are offered, and the page cache serves it until then.
         let is_full = copies.weighted_size() > self.capacity() / 16 * 15;
         if is_full && !is_large && fastrand::u8(..8) > 0 {
-            return;
+            return Arc::new(entry);
         }
-        copies.insert(entry.row.generation, entry);
+        let inline = entry.bytes.as_deref().filter(|_| !is_large);
+        if let Some(body) = inline.and_then(platform::sendable_without_copy) {
+            // The fields are copied too, so that nothing holds on to the record as it was read.
+            (entry.bytes, entry.fields) = (Some(body), entry.fields.without(&[]).freeze());
+        }
+        let entry = Arc::new(entry);
+        copies.insert(entry.row.generation, entry.clone());
         // moka evicts in batches, and a batch of large bodies would be many times the tier.
         if is_large {
             copies.run_pending_tasks();
         }
+        entry
     }
 
     pub fn remove(&self, generation: u64) {

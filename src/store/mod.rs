@@ -34,7 +34,8 @@ pub use table::{Checked, MAX_CHARGE, Summary};
 
 use crate::platform;
 
-/// The bytes of records that may wait for the writer before fetches have to.
+/// The bytes of entries that may wait for the writer before fetches have to. Body files count too:
+/// the files of the entries that they displaced stay on the disk until the writer comes to them.
 const BACKLOG: usize = 8 << 20;
 
 const OUTDATED_FILE: &str = "outdated";
@@ -224,9 +225,7 @@ impl Store {
         }) {
             return None;
         }
-        let entry = Arc::new(entry);
-        self.shared.memory.insert(entry.clone());
-        Some(entry)
+        Some(self.shared.memory.offer(entry))
     }
 
     /// The body of an entry that holds all of it.
@@ -270,7 +269,7 @@ impl Store {
             .table
             .insert(&entry.row, Err(entry.clone()), now);
         self.shared.enqueue(|jobs| {
-            jobs.write_bytes += entry.slot_size();
+            jobs.write_bytes += entry.row.charge.min(BACKLOG as u64) as usize;
             jobs.writes.push(entry.clone());
         });
         self.shared.give_up(leftovers);
