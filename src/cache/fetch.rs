@@ -19,7 +19,7 @@ use crate::message::{Body, BoxError};
 use crate::semantics::{self, NotStored, conditional, range};
 use crate::store::UNKNOWN;
 use crate::store::{Checked, Entry, Found};
-use crate::upstream::{self, Answer};
+use crate::upstream::{self, Answer, Outgoing};
 
 /// What a request to the backend is for.
 enum Aim {
@@ -141,6 +141,15 @@ impl Cache {
                 Err(leave) => share = leave,
             }
         }
+        let request = || self.request_for(query, aim);
+        let answer = self
+            .upstream
+            .send_with_retry(request(), &mut || Some(request()))
+            .await?;
+        Ok(self.arrival(answer, sent, share))
+    }
+
+    fn request_for(&self, query: &Query, aim: &Aim) -> Outgoing {
         let mut outgoing = self.outgoing(query, Body::empty());
         let headers = outgoing.request.headers_mut();
         match aim {
@@ -167,8 +176,7 @@ impl Cache {
                 }
             }
         }
-        let answer = self.upstream.send(outgoing).await?;
-        Ok(self.arrival(answer, sent, share))
+        outgoing
     }
 
     pub(super) fn departure(&self, query: &Query) -> Departure {

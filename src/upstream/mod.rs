@@ -81,6 +81,8 @@ impl Default for Options {
 /// Takes each 1xx response other than 100 and 101 from an HTTP/1.1 backend.
 pub type Interim = Arc<dyn Fn(StatusCode, Fields) + Send + Sync>;
 
+type Again<'a> = &'a mut (dyn FnMut() -> Option<Outgoing> + Send);
+
 pub struct Outgoing {
     /// Gives the address dialled, the Host and the target.
     pub url: Url,
@@ -98,6 +100,23 @@ impl Outgoing {
             request,
             interim: None,
         }
+    }
+
+    /// A copy, if the body is at hand and sending it twice is harmless (RFC 9110 §9.2.2).
+    fn spare(&self) -> Option<Self> {
+        let body = match self.request.body() {
+            Body::Whole(bytes) if self.request.method().is_idempotent() => bytes.clone(),
+            _ => return None,
+        };
+        let mut request = Request::new(Body::Whole(body));
+        *request.method_mut() = self.request.method().clone();
+        *request.uri_mut() = self.request.uri().clone();
+        *request.headers_mut() = self.request.headers().clone();
+        *request.extensions_mut() = self.request.extensions().clone();
+        Some(Self {
+            interim: self.interim.clone(),
+            ..Self::new(self.url.clone(), self.reach, request)
+        })
     }
 }
 
@@ -153,6 +172,16 @@ impl Upstream {
 
     /// Sends a request and waits for the head of its final response.
     pub async fn send(&self, outgoing: Outgoing) -> Result<Answer, Error> {
+        let mut spare = outgoing.spare();
+        self.send_with_retry(outgoing, &mut || spare.take()).await
+    }
+
+    /// As [`Self::send`], with no copy made ahead: `again` gives the request for a second attempt.
+    pub async fn send_with_retry(
+        &self,
+        outgoing: Outgoing,
+        again: Again<'_>,
+    ) -> Result<Answer, Error> {
         let Outgoing {
             url,
             reach,
@@ -166,7 +195,7 @@ impl Upstream {
         let started = Instant::now();
         self.0.metrics.requests.inc();
         let result = match Prepared::new(request, &url, interim, self.0.options.timeout) {
-            Ok(request) => self.exchange(&backend, &url, reach, request).await,
+            Ok(request) => self.exchange(&backend, &url, reach, request, again).await,
             Err(kind) => Err(kind),
         };
         self.conclude(&backend, started, result)
@@ -178,16 +207,17 @@ impl Upstream {
         url: &Url,
         reach: Reach,
         mut request: Prepared,
+        again: Again<'_>,
     ) -> Result<Answer, Kind> {
         let lease = backend.lease(self.0.options.connect_timeout).await?;
         let (http1_only, mut is_retry) = (request.is_upgrade(), false);
         for _ in 0..MAX_CONNECTIONS_TRIED {
             let pooled = (!is_retry).then(|| backend.pooled(reach, http1_only));
-            let (spare, connection) = match pooled.flatten() {
-                Some(pooled) => (request.spare(), pooled),
+            let (was_pooled, connection) = match pooled.flatten() {
+                Some(pooled) => (true, pooled),
                 // Boxed, so that other requests do not carry a handshake's state around.
                 None => (
-                    None,
+                    false,
                     Box::pin(self.open(backend, url, reach, http1_only)).await?,
                 ),
             };
@@ -196,10 +226,10 @@ impl Upstream {
                 Err(Failure::Unsent(request)) => *request,
                 // The backend closed the connection just as it was taken (RFC 9112 §9.3.1).
                 Err(Failure::Dead(kind)) => {
-                    let spare = spare.ok_or(kind)?;
+                    let spare = was_pooled.then(&mut *again).flatten().ok_or(kind)?;
                     self.0.metrics.retries.inc();
                     is_retry = true;
-                    spare
+                    Prepared::new(spare.request, url, spare.interim, self.0.options.timeout)?
                 }
                 Err(Failure::Other(kind)) => return Err(kind),
             };

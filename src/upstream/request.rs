@@ -83,21 +83,6 @@ impl Prepared {
         self.watch.wants_upgrade
     }
 
-    /// A copy, if the body is at hand and sending it twice is harmless (RFC 9110 §9.2.2).
-    pub fn spare(&self) -> Option<Self> {
-        let body = match self.request.body() {
-            Body::Whole(bytes) if self.request.method().is_idempotent() => bytes.clone(),
-            _ => return None,
-        };
-        let mut request = Request::new(Body::Whole(body));
-        *request.method_mut() = self.request.method().clone();
-        *request.uri_mut() = self.request.uri().clone();
-        *request.headers_mut() = self.request.headers().clone();
-        *request.extensions_mut() = self.request.extensions().clone();
-        let watch = self.watch.clone();
-        Some(Self { request, watch })
-    }
-
     pub fn for_http1(
         self,
         url: &Url,
