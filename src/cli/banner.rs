@@ -50,7 +50,10 @@ fn compose(
     };
     let phone = match lan {
         Some(lan) => format!("scan the code, or open http://{lan}/"),
-        None => format!("start with --listen 0.0.0.0:{port} to get a QR code"),
+        None if proxy.ip().is_loopback() => {
+            format!("start with --listen 0.0.0.0:{port} to get a QR code")
+        }
+        None => "this machine has no address on a local network".to_owned(),
     };
     let mut banner = format!(
         "pannier {} is listening on {proxy}\n\n",
@@ -112,5 +115,8 @@ mod tests {
         let banner = compose(&settings, at("0.0.0.0:1"), admin, lan, false);
         assert!(banner.contains("http://192.168.1.5:1/") && banner.contains('█'));
         assert!(banner.contains("-x 127.0.0.1:1"));
+
+        let banner = compose(&settings, at("0.0.0.0:1"), admin, None, false);
+        assert!(banner.contains("no address") && !banner.contains("--listen"));
     }
 }

@@ -11,7 +11,7 @@ use super::signals::{Signal, Signals};
 use crate::admin::{Addresses, Admin, Serving, SetupPage};
 use crate::cache::Cache;
 use crate::clock::Clock;
-use crate::proxy::{OwnPages, Proxy};
+use crate::proxy::{self, OwnPages, Proxy};
 use crate::settings::{Settings, Sources};
 use crate::store::Directory;
 use crate::upstream::{self, Upstream};
@@ -88,6 +88,7 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
+    runtime.on_thread_unpark(proxy::thread_woke);
     let runtime = runtime.enable_all().max_blocking_threads(32).build()?;
     let outcome = runtime.block_on(async {
         let mut signals = Signals::new()?;

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::{Request, Response, Version};
-
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -16,11 +15,9 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::Proxy;
 use super::line::Line;
-
 use super::respond::Sent;
 use super::tunnel::Tunnel;
 use super::wire::{Transport, Wire};
-
 use crate::upstream::Interim;
 
 /// The most bytes and fields in a request's head.

@@ -48,6 +48,8 @@ pub(super) struct State {
     /// Field lines to go after the next status line that hyper writes, if `armed`.
     pub staged: Vec<u8>,
     pub armed: bool,
+    /// The next write is part of a [burst](super::burst).
+    pub waits_a_turn: bool,
     /// Whole 1xx responses to write before that.
     pub interim: Vec<u8>,
     takes_interim: bool,
@@ -161,6 +163,11 @@ impl Open {
         state.takes_interim = false;
         state.staged.clear();
         write(&mut state.staged);
+    }
+
+    /// Holds back the response that was staged until the other ready tasks have run.
+    pub fn wait_a_turn(&self) {
+        self.0.state.lock().waits_a_turn = true;
     }
 
     /// A streamed body was asked for more. On HTTP/2 that is the only sign of the client's pace.

@@ -1,6 +1,7 @@
 //! The side that faces clients. `flow` is the life of one request; the rest carries it.
 
 mod access_log;
+mod burst;
 mod connection;
 mod flow;
 mod journal;
@@ -25,6 +26,7 @@ use prometheus::Registry;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use burst::thread_woke;
 pub use journal::{Journal, Recent};
 pub use target::OWN_HOST;
 

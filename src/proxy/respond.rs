@@ -10,10 +10,10 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode, Version, header};
 use http_body::{Body as _, Frame, SizeHint};
 
-use super::Proxy;
 use super::connection::Peer;
 use super::journal::{Journal, Note};
 use super::line::Open;
+use super::{Proxy, burst};
 use crate::cache::{CacheStatus, Outcome, Query, Reply};
 use crate::message::{Body, BoxError, Fields};
 
@@ -158,6 +158,10 @@ impl Proxy {
             }
             let ends_by_closing = version == Version::HTTP_10 && length.is_none();
             open.stage(switches, ends_by_closing, |out| write_fields(&reply, out));
+            // A stream could fail during the wait, and hyper would then drop its head unsent.
+            if matches!(reply.body, Body::Whole(_)) && burst::should_wait() {
+                open.wait_a_turn();
+            }
         }
 
         let (status, cache, client) = (reply.status, reply.cache, peer.address.ip());

@@ -199,6 +199,10 @@ impl<T: Transport> AsyncWrite for Wire<T> {
         };
         let state = &mut *this.line.state.lock();
         state.unflushed = true;
+        if std::mem::take(&mut state.waits_a_turn) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         let taken = take_head(state, first, &mut this.ahead);
         let length: usize = slices.iter().map(|slice| slice.len()).sum();
         if taken > 0 && this.ahead.len() + length <= COALESCED {
