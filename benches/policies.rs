@@ -3,11 +3,9 @@
 //! `cargo bench --bench policies -- request/lru/` runs one of them. `request` is a whole workload;
 //! `hit` follows the same popularity, `update` and `remove` take any entry, `insert` a new object.
 
-use std::{
-    cell::{LazyCell, RefCell},
-    hint::black_box,
-    time::{Duration, Instant},
-};
+use std::cell::{LazyCell, RefCell};
+use std::hint::black_box;
+use std::time::{Duration, Instant};
 
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
 use pannier::policy::{Access, Id, Objective, Shelf, Spec, table};

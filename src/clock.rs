@@ -1,7 +1,8 @@
 //! The time, as a value that tests can move and that a clock jump cannot turn back.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant, SystemTime};
 
 /// One reading of the clock, in milliseconds since the Unix epoch.

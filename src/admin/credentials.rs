@@ -1,9 +1,8 @@
 //! The two files through which commands find a daemon: its token and its admin address.
 
-use std::fs;
-use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::{fs, io};
 
 use ring::rand::{SecureRandom, SystemRandom};
 use subtle::ConstantTimeEq;

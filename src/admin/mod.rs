@@ -15,13 +15,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use address::{lan_address, reachable};
+pub use credentials::{Token, last_address};
 use http::{Method, Request, StatusCode, header};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use prometheus::{Registry, TextEncoder};
-
-pub use address::{lan_address, reachable};
-pub use credentials::{Token, last_address};
 pub use server::Serving;
 pub use setup::SetupPage;
 

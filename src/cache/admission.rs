@@ -1,6 +1,8 @@
 //! Every step by which an entry enters or leaves a partition. Each changes the store under the
 //! partition's lock, so that the policy and the store never disagree.
 
+use std::sync::Arc;
+
 use super::partition::{Event, Partition, Reservation, Room, access, policy_hint};
 use super::purge::Ticket;
 use super::query::Purpose;
@@ -8,7 +10,6 @@ use super::{Cache, Query};
 use crate::policy::Access;
 use crate::semantics::vary::PRIVATE_BIT;
 use crate::store::{Entry, INLINE_MAX, Id, Row};
-use std::sync::Arc;
 
 /// The most variants that one URL keeps; the oldest makes way.
 const MAX_VARIANTS: usize = 256;

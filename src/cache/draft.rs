@@ -1,5 +1,8 @@
 //! From a backend's answer to the entry that it would be stored as.
 
+use http::{Method, StatusCode};
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::fetch::Arrival;
 use super::query::Purpose;
 use super::{Cache, Query};
@@ -7,10 +10,7 @@ use crate::hints::{self, Hint};
 use crate::message::{Fields, Url};
 use crate::semantics::vary::{self, Variant};
 use crate::semantics::{self, Exchange, Leave, NotStored, invalidation};
-use crate::store::UNKNOWN;
-use crate::store::{self, Entry, Record, Row};
-use http::{Method, StatusCode};
-use xxhash_rust::xxh3::xxh3_64;
+use crate::store::{self, Entry, Record, Row, UNKNOWN};
 
 impl Cache {
     /// The entry, as yet without a body, that a response would be stored as.

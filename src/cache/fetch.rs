@@ -17,8 +17,7 @@ use crate::clock::Now;
 use crate::consistency::close_enough;
 use crate::message::{Body, BoxError};
 use crate::semantics::{self, NotStored, conditional, range};
-use crate::store::UNKNOWN;
-use crate::store::{Checked, Entry, Found};
+use crate::store::{Checked, Entry, Found, UNKNOWN};
 use crate::upstream::{self, Answer, Outgoing};
 
 /// What a request to the backend is for.

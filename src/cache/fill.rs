@@ -15,8 +15,7 @@ use super::query::Purpose;
 use super::spool::{READ_AHEAD, Spool, Tap, WINDOW};
 use super::{Cache, Detached, Query};
 use crate::semantics::NotStored;
-use crate::store::UNKNOWN;
-use crate::store::{self, BLOCK, Entry, INLINE_MAX};
+use crate::store::{self, BLOCK, Entry, INLINE_MAX, UNKNOWN};
 
 /// The most stretches that one partly held body may have.
 pub(super) const MAX_RUNS: usize = 4096;

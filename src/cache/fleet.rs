@@ -16,8 +16,7 @@ use crate::message::{Body, FieldsMut, Selector};
 use crate::redis;
 use crate::settings::Settings;
 use crate::shared::{self, Notice, Object, Shared};
-use crate::store::UNKNOWN;
-use crate::store::{Checked, Directory, Entry, Found, Row};
+use crate::store::{Checked, Directory, Entry, Found, Row, UNKNOWN};
 use crate::upstream::Answer;
 
 /// How long a start waits for the purges that it has missed.

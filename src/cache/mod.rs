@@ -34,23 +34,23 @@ mod upkeep;
 mod warm;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
-use prometheus::Registry;
-use ring::rand::{SecureRandom, SystemRandom};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
-
 pub use detach::Detached;
 pub use inspect::{EntryView, Explanation, PartitionView, PolicyView};
 pub use lookup::{Lookup, Stored};
 pub use misses::Miss;
+use parking_lot::Mutex;
+use prometheus::Registry;
 pub use purge::PurgeError;
 pub use query::Query;
 pub use reply::{CacheStatus, Forward, Outcome, Reply};
+use ring::rand::{SecureRandom, SystemRandom};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 pub use warm::{WarmError, Warmed};
 
 use crate::clock::Clock;

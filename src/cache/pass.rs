@@ -1,13 +1,15 @@
 //! Requests that the cache cannot answer, and what a write among them makes out of date.
 
+use std::sync::Arc;
+
+use http::Method;
+
 use super::fetch::{Departure, length_of};
 use super::fill::Fill;
 use super::{Cache, CacheStatus, Forward, Outcome, Query, Reply};
 use crate::message::{Body, Selector, Url};
 use crate::semantics::{NotStored, invalidation};
 use crate::upstream::{self};
-use http::Method;
-use std::sync::Arc;
 
 impl Cache {
     /// Sends on a request that the cache cannot answer, and drops what a write makes out of date.

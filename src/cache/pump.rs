@@ -1,6 +1,13 @@
 //! Moves a body from the backend into its spool and the store. It belongs to no client: it goes on
 //! while anyone reads, and makes an entry only of bytes that are known to be right.
 
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use http_body_util::BodyExt;
+
 use super::admission::Uncommitted;
 use super::collapse::Lead;
 use super::fill::MAX_RUNS;
@@ -11,13 +18,7 @@ use super::{Cache, Query};
 use crate::message::Body;
 use crate::semantics::NotStored;
 use crate::semantics::conditional::{self};
-use crate::store::UNKNOWN;
-use crate::store::{BLOCK, Entry, INLINE_MAX, Run, RunFile};
-use bytes::BytesMut;
-use http_body_util::BodyExt;
-use std::future::poll_fn;
-use std::sync::Arc;
-use std::time::Duration;
+use crate::store::{BLOCK, Entry, INLINE_MAX, Run, RunFile, UNKNOWN};
 
 /// How long a reader may hold up the others of a body that is not being stored.
 const LAGGARD_LIMIT: Duration = Duration::from_secs(5);

@@ -14,8 +14,7 @@ use http_body::{Frame, SizeHint};
 use super::spool::{Read, Tap};
 use super::{Cache, Query};
 use crate::message::{Body, BoxError};
-use crate::store::UNKNOWN;
-use crate::store::{Entry, Run, RunFile};
+use crate::store::{Entry, Run, RunFile, UNKNOWN};
 
 pub(super) enum Piece {
     Text(Bytes),

@@ -14,8 +14,7 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use crate::message::BoxError;
-use crate::store::RunFile;
-use crate::store::UNKNOWN;
+use crate::store::{RunFile, UNKNOWN};
 
 pub(super) const WINDOW: usize = 512 << 10;
 /// What a chunk costs beside its bytes, so that a trickle of tiny ones is bounded too.

@@ -9,20 +9,19 @@ mod server;
 
 use std::net::IpAddr;
 
+pub use counters::{Counters, Journal, OpenError};
+use counters::{Key, State};
+pub use files::{Files, FilesOptions};
+pub use gateway::Gateway;
 use http::{HeaderMap, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
-
-pub use counters::{Counters, Journal, OpenError};
-pub use files::{Files, FilesOptions};
-pub use gateway::Gateway;
+use reply::{Refusal, Reply};
 pub use server::serve;
 
 use crate::hints::{self, Hint};
 use crate::message::Fields;
 use crate::semantics::range::parse_content_range;
-use counters::{Key, State};
-use reply::{Refusal, Reply};
 
 const MAX_URL_BYTES: usize = 16 << 10;
 

@@ -12,7 +12,8 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::{fmt, str::FromStr};
+use std::fmt;
+use std::str::FromStr;
 
 use parts::{Entries, Slot};
 pub use shadows::{Score, Shadows};

@@ -3,7 +3,8 @@
 //! They see every request while the cache is small. Above that they see one key in 2ⁿ, with as
 //! much less capacity (Waldspurger et al., "miniature simulations").
 
-use super::{Access, Hint, Id, Objective, Shelf, Spec, parts::mix};
+use super::parts::mix;
+use super::{Access, Hint, Id, Objective, Shelf, Spec};
 
 /// Shadows are exact until one of them holds more entries than this.
 const EXACT_ENTRIES: usize = 8192;

@@ -1,9 +1,7 @@
 //! One policy with its capacity and logical time: the only way to drive a policy.
 
-use super::{
-    Access, Hint, Id, Objective, Policy, Spec,
-    parts::{Entries, Ghosts, Slot},
-};
+use super::parts::{Entries, Ghosts, Slot};
+use super::{Access, Hint, Id, Objective, Policy, Spec};
 
 /// Spared entries that are asked about again before the policy is, each time room is needed.
 const RECHECKS: usize = 2;

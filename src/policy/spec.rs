@@ -1,6 +1,7 @@
 //! A policy's name and parameters as people write them: `lru`, or `lru-k:k=2:period=7`.
 
-use std::{fmt, str::FromStr};
+use std::fmt;
+use std::str::FromStr;
 
 use super::{Objective, Parameter, Policy, Row, table};
 use crate::text;

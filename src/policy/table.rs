@@ -1,6 +1,7 @@
 //! Every policy: its names, what it is good for, its parameters and how to build it.
 
-use super::{Objective, Policy, kinds::*};
+use super::kinds::*;
+use super::{Objective, Policy};
 
 /// One policy.
 pub struct Row {

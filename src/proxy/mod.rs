@@ -19,16 +19,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use burst::thread_woke;
 use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
+pub use journal::{Journal, Recent};
 use prometheus::Registry;
+pub use target::OWN_HOST;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-
-pub use burst::thread_woke;
-pub use journal::{Journal, Recent};
-pub use target::OWN_HOST;
 
 use crate::access::Gate;
 use crate::cache::Cache;

@@ -8,8 +8,10 @@ use ::redis::aio::{ConnectionLike, MultiplexedConnection};
 use ::redis::cluster::ClusterClient;
 use ::redis::cluster_async::ClusterConnection;
 use ::redis::io::tcp::TcpSettings;
-use ::redis::{AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ErrorKind, Pipeline};
-use ::redis::{RedisError, RedisFuture, RedisResult, TlsCertificates, Value, cmd};
+use ::redis::{
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ErrorKind, Pipeline, RedisError,
+    RedisFuture, RedisResult, TlsCertificates, Value, cmd,
+};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::select_ok;
 use tokio::time::timeout;

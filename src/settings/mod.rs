@@ -14,11 +14,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use tracing::level_filters::LevelFilter;
-
 pub use load::{Effective, Error};
 pub use rules::{Rule, Rules};
 pub use sources::Sources;
+use tracing::level_filters::LevelFilter;
 pub use values::{address, live_policy};
 
 use crate::consistency::{Lifetimes, Mode};

@@ -10,16 +10,15 @@ mod value;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
-use tokio::sync::{Notify, Semaphore, watch};
-
 pub use log::Notice;
-pub use tier::{Lookup, Object, Ticket};
-
-use crate::redis::{self, Redis, SetupError};
 use log::{Log, View};
 use outbox::Outbox;
+use parking_lot::Mutex;
+use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
+pub use tier::{Lookup, Object, Ticket};
+use tokio::sync::{Notify, Semaphore, watch};
+
+use crate::redis::{self, Redis, SetupError};
 
 pub struct Options {
     pub redis: redis::Options,

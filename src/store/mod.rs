@@ -18,19 +18,19 @@ mod writer;
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
-use parking_lot::{Condvar, Mutex};
-use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
-use tokio::sync::{Notify, oneshot};
-
 pub use directory::{Directory, OpenError};
 pub use entry::{Entry, INLINE_MAX, Id, Record, Row, UNKNOWN, url_id, url_of, variant_id};
+use parking_lot::{Condvar, Mutex};
 pub use runs::{BLOCK, Run, RunFile};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 pub use table::{Checked, MAX_CHARGE, Summary};
+use tokio::sync::{Notify, oneshot};
 
 use crate::platform;
 

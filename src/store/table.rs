@@ -1,7 +1,8 @@
 //! What is stored and where, in memory. It is split into shards so that a hit takes no global lock.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 use parking_lot::RwLock;

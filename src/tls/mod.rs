@@ -8,13 +8,12 @@ mod rejections;
 
 use std::sync::Arc;
 
-use rustls::crypto::CryptoProvider;
-
 pub use ca::{Ca, CaError};
 pub use hello::{Hello, HelloReader, Sniffed};
 pub use leaves::Leaves;
 pub use list::InterceptList;
 pub use rejections::{Client, REJECTION_MEMORY, Rejections};
+use rustls::crypto::CryptoProvider;
 
 /// The cryptography for both sides of the proxy.
 #[expect(

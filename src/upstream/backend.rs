@@ -1,6 +1,7 @@
 //! The table of backends, each with its idle connections, its limit and its health.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 

@@ -29,15 +29,14 @@ use prometheus::Registry;
 use tokio::sync::broadcast;
 use tokio::time::{Instant, timeout};
 
-pub use self::dial::authority;
-pub use self::error::{Error, SetupError};
-pub use self::link::{BackendLink, Link};
-pub use self::network::{Io, Network, Stream, System};
-
 use self::backend::{Backend, Backends, Lease};
 use self::dial::Dialler;
+pub use self::dial::authority;
 use self::error::Kind;
+pub use self::error::{Error, SetupError};
+pub use self::link::{BackendLink, Link};
 use self::metrics::Metrics;
+pub use self::network::{Io, Network, Stream, System};
 use self::request::Prepared;
 use self::response::{Failure, Received};
 use crate::access::Reach;

@@ -1,6 +1,7 @@
 //! `shared.redis`: proxies that share a second tier and their purges.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, mpsc};
 
 use rustix::process::Signal;

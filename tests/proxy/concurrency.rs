@@ -4,11 +4,11 @@ pub mod gate;
 
 use std::io::Read;
 
+use gate::Gate;
 use pannier::message::Selector;
 
 use crate::harness::{Answer, Backend, Client, Message, Proxy, eventually};
 use crate::messages::{FRESH, in_turn, long, raw};
-use gate::Gate;
 
 fn asking(proxy: &Proxy, url: &str, fields: &[&str]) -> Client {
     let mut client = proxy.connect();

@@ -4,11 +4,11 @@ pub mod site;
 
 use pannier::hints::VALIDATE_PATH;
 use pannier::message::Selector;
+use site::Site;
 
 use crate::harness::{Answer, Backend, Proxy, eventually};
 use crate::messages::FRESH;
 use crate::rules::{explain, reload};
-use site::Site;
 
 /// What is stored and fresh, with no word to the backend.
 fn fresh_copy(proxy: &Proxy, url: &str) -> Option<String> {

@@ -7,7 +7,8 @@ mod streaming;
 
 use std::cell::Cell;
 use std::io::Write;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use crate::harness::{Answer, Backend, Message, Proxy, bytes};
 

@@ -8,13 +8,12 @@ use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
-
 pub use sharing::{Batch, Merged};
+use sharing::{QueuedReport, Sharing};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::record::{Key, Record, State};
 use crate::hints::{Hint, MAX_COUNT, PopularFile};
-use sharing::{QueuedReport, Sharing};
 
 /// Past this, the least used tenth is forgotten.
 pub const MAX_OBJECTS: usize = 100_000;

@@ -9,17 +9,16 @@ mod replica;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use journal::{Journal, OpenError};
+pub use ledger::{Ledger, Look};
 use parking_lot::{Mutex, MutexGuard};
+pub use record::{Key, Record, State};
+use replica::Replica;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
-pub use journal::{Journal, OpenError};
-pub use ledger::{Ledger, Look};
-pub use record::{Key, Record, State};
-
 use crate::clock::Clock;
 use crate::redis::Redis;
-use replica::Replica;
 
 /// The most counting of reads that a crash can lose.
 const SAVE_EVERY: Duration = Duration::from_millis(250);

@@ -1,7 +1,8 @@
 //! Keeps the ledger in step with the other replicas' through Redis, one batch at a time.
 
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use ::redis::Script;

@@ -12,10 +12,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use content::{Content, Digests, Piece};
 use http::request::Parts;
 use http::{Method, Request, StatusCode, header};
 use hyper::body::Incoming;
 use parking_lot::{Mutex, MutexGuard};
+use path::{Root, Target};
 
 use super::counters::{Counters, Key, Record, State};
 use super::protocol::Sight;
@@ -26,8 +28,6 @@ use crate::hints;
 use crate::message::{Body, Fields, FieldsMut};
 use crate::semantics::range::{self, Multipart, Selection};
 use crate::semantics::{conditional, format_date};
-use content::{Content, Digests, Piece};
-use path::{Root, Target};
 
 pub struct FilesOptions {
     pub root: PathBuf,

@@ -2,10 +2,8 @@
 //! again. A group is either a run of adjacent addresses (a trace's numeric keys), which loses its
 //! lowest, or the entries that share one address (a URL directory), which lose their oldest.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BTreeSet},
-};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 

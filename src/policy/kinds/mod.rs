@@ -30,39 +30,38 @@ mod slru;
 mod two_q;
 mod w_tinylfu;
 
-pub use self::{
-    arc::Arc,
-    auto::Auto,
-    clock::Clock,
-    crash::Crash,
-    demand::Demand,
-    fbr::Fbr,
-    fifo::Fifo,
-    greedy_dual::GreedyDual,
-    lfu::Lfu,
-    lfu_ss::LfuSs,
-    lirs::Lirs,
-    lrd::Lrd,
-    lrfu::Lrfu,
-    lrfu_ss::LrfuSs,
-    lru::Lru,
-    lru_k::LruK,
-    lru_lfu::LruLfu,
-    lru_min::LruMin,
-    lru_threshold::LruThreshold,
-    mq::{MAX_QUEUES, Mq},
-    mru::Mru,
-    opt::Opt,
-    rand::Rand,
-    s3_fifo::S3Fifo,
-    semantic::{Relations, Semantic},
-    sieve::Sieve,
-    slru::Slru,
-    two_q::TwoQ,
-    w_tinylfu::WTinyLfu,
-};
+pub use self::arc::Arc;
+pub use self::auto::Auto;
+pub use self::clock::Clock;
+pub use self::crash::Crash;
+pub use self::demand::Demand;
+pub use self::fbr::Fbr;
+pub use self::fifo::Fifo;
+pub use self::greedy_dual::GreedyDual;
+pub use self::lfu::Lfu;
+pub use self::lfu_ss::LfuSs;
+pub use self::lirs::Lirs;
+pub use self::lrd::Lrd;
+pub use self::lrfu::Lrfu;
+pub use self::lrfu_ss::LrfuSs;
+pub use self::lru::Lru;
+pub use self::lru_k::LruK;
+pub use self::lru_lfu::LruLfu;
+pub use self::lru_min::LruMin;
+pub use self::lru_threshold::LruThreshold;
+pub use self::mq::{MAX_QUEUES, Mq};
+pub use self::mru::Mru;
+pub use self::opt::Opt;
+pub use self::rand::Rand;
+pub use self::s3_fifo::S3Fifo;
+pub use self::semantic::{Relations, Semantic};
+pub use self::sieve::Sieve;
+pub use self::slru::Slru;
+pub use self::two_q::TwoQ;
+pub use self::w_tinylfu::WTinyLfu;
 
 /// What a policy's file needs.
 mod prelude {
-    pub(super) use crate::policy::{Access, Hint, Id, Policy, parts::*};
+    pub(super) use crate::policy::parts::*;
+    pub(super) use crate::policy::{Access, Hint, Id, Policy};
 }

@@ -9,7 +9,8 @@ mod sniff;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
@@ -20,10 +21,9 @@ use hyper_util::rt::TokioIo;
 use prometheus::Registry;
 use tokio::time::sleep;
 
+use self::hosts::Hosts;
 pub use self::hosts::Tunnelled;
 pub(super) use self::inner::Tunnel;
-
-use self::hosts::Hosts;
 use self::intercept::Interceptor;
 use self::sniff::{Opening, Replay};
 use super::connection::Peer;

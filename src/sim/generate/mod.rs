@@ -4,11 +4,11 @@ mod afs;
 mod parameters;
 mod random;
 
-use super::trace::{MAX_OBJECT_BYTES, MAX_REQUESTS, Object, Request, Trace};
 use parameters::Parameters;
+pub use parameters::SpecError;
 use random::{Random, Weighted, gaussian};
 
-pub use parameters::SpecError;
+use super::trace::{MAX_OBJECT_BYTES, MAX_REQUESTS, Object, Request, Trace};
 
 const MAX_FILES: f64 = 50_000_000.0;
 const NAMES: [&str; 5] = ["uniform", "preference", "gaussian", "zipf", "afs"];

@@ -6,10 +6,10 @@ mod report;
 
 use std::io::{self, Write};
 
+pub use report::report;
+
 use super::{Case, Study};
 use crate::text::escape_csv;
-
-pub use report::report;
 
 /// What tells a case from the others of its capacity.
 fn label(case: &Case, study: &Study) -> String {

@@ -12,9 +12,10 @@ use std::io::{self, BufRead, Cursor, Read};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use builder::{Builder, Record, Skip};
+
 use super::Trace;
 use crate::text::{self, Lines, har};
-use builder::{Builder, Record, Skip};
 
 /// How many lines the format is told from. A log may open with many that are not requests.
 const SAMPLE_LINES: usize = 1000;

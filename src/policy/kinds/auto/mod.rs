@@ -7,7 +7,8 @@
 mod race;
 mod vouched;
 
-use self::{race::Race, vouched::Vouched};
+use self::race::Race;
+use self::vouched::Vouched;
 use super::prelude::*;
 use crate::policy::Objective;
 

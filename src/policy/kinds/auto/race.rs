@@ -1,6 +1,7 @@
 //! The candidates of `auto`, and the rule by which the lead changes.
 
-use crate::policy::{Access, Hint, Id, Objective, Policy, Shelf, shadows::Sample};
+use crate::policy::shadows::Sample;
+use crate::policy::{Access, Hint, Id, Objective, Policy, Shelf};
 
 /// Requests between two looks at the standings.
 const ROUND: u64 = 16;

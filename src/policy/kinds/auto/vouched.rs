@@ -1,7 +1,8 @@
 //! The objects that their backends call widely read. Local traffic cannot show yet that such a
 //! hint was right, so no leader would honour it; they get a bounded part of the capacity instead.
 
-use crate::policy::{Access, Id, parts::*};
+use crate::policy::parts::*;
+use crate::policy::{Access, Id};
 
 /// An object qualifies if its share of its backend's reads is at least its share of the capacity
 /// times this. At 1 it would earn more for its room than the average entry of any cache can.
