@@ -39,4 +39,4 @@ pub mod tls;
 #[doc(hidden)]
 pub mod upstream;
 
-pub use cli::run;
+pub use self::cli::run;

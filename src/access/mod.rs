@@ -4,6 +4,8 @@ mod clients;
 mod destinations;
 mod hosts;
 
-pub use clients::{CHALLENGE, Denied, Gate};
-pub use destinations::{EMULATOR_HOST, Reach, Refused, is_local_only, permitted, written_address};
-pub use hosts::{is_probe, never_intercepted};
+pub use self::clients::{CHALLENGE, Denied, Gate};
+pub use self::destinations::{
+    EMULATOR_HOST, Reach, Refused, is_local_only, permitted, written_address,
+};
+pub use self::hosts::{is_probe, never_intercepted};

@@ -15,18 +15,18 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use address::{lan_address, reachable};
-pub use credentials::{Token, last_address};
 use http::{Method, Request, StatusCode, header};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use prometheus::{Registry, TextEncoder};
-pub use server::Serving;
-pub use setup::SetupPage;
 
+pub use self::address::{lan_address, reachable};
+pub use self::credentials::{Token, last_address};
 use self::guard::Refusal;
 use self::history::History;
 use self::reply::{HTML, Reply, TEXT, failure, reply, with};
+pub use self::server::Serving;
+pub use self::setup::SetupPage;
 use crate::clock::Clock;
 use crate::proxy::Proxy;
 use crate::settings::Settings;

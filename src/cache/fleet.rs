@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Version;
 use prometheus::Registry;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -353,7 +352,7 @@ fn as_answer(stored: &Stored) -> Answer {
     fields.add("Cache-Status", TIER_STATUS);
     Answer {
         status: entry.status(),
-        version: Version::HTTP_11,
+
         fields: fields.freeze(),
         body: Body::Whole(entry.bytes.clone().unwrap_or_default()),
         upgrade: None,

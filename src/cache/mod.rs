@@ -39,20 +39,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-pub use detach::Detached;
-pub use inspect::{EntryView, Explanation, PartitionView, PolicyView};
-pub use lookup::{Lookup, Stored};
-pub use misses::Miss;
 use parking_lot::Mutex;
 use prometheus::Registry;
-pub use purge::PurgeError;
-pub use query::Query;
-pub use reply::{CacheStatus, Forward, Outcome, Reply};
 use ring::rand::{SecureRandom, SystemRandom};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-pub use warm::{WarmError, Warmed};
 
+pub use self::detach::Detached;
+pub use self::inspect::{Explanation, PartitionView, PolicyView};
+pub use self::lookup::{Lookup, Stored};
+pub use self::purge::PurgeError;
+pub use self::query::Query;
+pub use self::reply::{CacheStatus, Forward, Outcome, Reply};
+pub use self::warm::{WarmError, Warmed};
 use crate::clock::Clock;
 use crate::consistency::Lifetimes;
 use crate::message::Via;

@@ -6,6 +6,6 @@ mod distance;
 mod plan;
 mod schedule;
 
-pub use distance::{close_enough, refetch_priority};
-pub use plan::{Basis, Check, Lifetimes, Mode, Plan, plan};
-pub use schedule::{Due, Schedule};
+pub use self::distance::{close_enough, refetch_priority};
+pub use self::plan::{Basis, Check, Lifetimes, Mode, Plan, plan};
+pub use self::schedule::{Due, Schedule};

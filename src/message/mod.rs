@@ -6,8 +6,8 @@ mod selector;
 mod url;
 mod via;
 
-pub use body::{Body, BoxError};
-pub use fields::{Fields, FieldsMut, is_hop_by_hop, list, remove_hop_by_hop};
-pub use selector::Selector;
-pub use url::{BadUrl, Url};
-pub use via::Via;
+pub use self::body::{Body, BoxError};
+pub use self::fields::{Fields, FieldsMut, list, remove_hop_by_hop};
+pub use self::selector::Selector;
+pub use self::url::{BadUrl, Url};
+pub use self::via::Via;

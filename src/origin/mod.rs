@@ -9,16 +9,16 @@ mod server;
 
 use std::net::IpAddr;
 
-pub use counters::{Counters, Journal, OpenError};
-use counters::{Key, State};
-pub use files::{Files, FilesOptions};
-pub use gateway::Gateway;
 use http::{HeaderMap, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
-use reply::{Refusal, Reply};
-pub use server::serve;
 
+pub use self::counters::{Counters, Journal, OpenError};
+use self::counters::{Key, State};
+pub use self::files::{Files, FilesOptions};
+pub use self::gateway::Gateway;
+use self::reply::{Refusal, Reply};
+pub use self::server::serve;
 use crate::hints::{self, Hint};
 use crate::message::Fields;
 use crate::semantics::range::parse_content_range;

@@ -5,12 +5,12 @@ mod files;
 #[cfg(target_os = "linux")]
 mod pages;
 
-pub use files::{
+pub use self::files::{
     create_private_dir, is_media_error, is_out_of_descriptors, private_file, read_at,
     read_without_waiting, write_at, write_atomically,
 };
 #[cfg(target_os = "linux")]
-pub use pages::{poll_send, sendable_without_copy};
+pub use self::pages::{poll_send, sendable_without_copy};
 
 #[cfg(not(target_os = "linux"))]
 pub fn sendable_without_copy(_: &[u8]) -> Option<bytes::Bytes> {

@@ -15,11 +15,11 @@ mod tests;
 use std::fmt;
 use std::str::FromStr;
 
-use parts::{Entries, Slot};
-pub use shadows::{Score, Shadows};
-pub use shelf::Shelf;
-pub use spec::{Spec, SpecError};
-pub use table::{Parameter, Row, table};
+use self::parts::{Entries, Slot};
+pub use self::shadows::{Score, Shadows};
+pub use self::shelf::Shelf;
+pub use self::spec::{Spec, SpecError};
+pub use self::table::{Parameter, Row, table};
 
 /// The policy of a cache that names none.
 pub const DEFAULT: &str = "auto";

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::request::Parts;
 use http::{Method, Request, StatusCode, header};
 use http_body::Body as _;
 use hyper::body::Incoming;
@@ -33,7 +32,7 @@ impl Proxy {
         let (url, reach) = match self.target(peer, &head) {
             Ok(Target::Backend(url, reach)) => (url, reach),
             Ok(Target::Own(url)) => {
-                return Answered::of_head(self.own_page(peer, &url, &head), &head);
+                return Answered::of_head(self.own_page(peer, &url), &head);
             }
             Err(problem) => {
                 // A client that is asked for the password sends it on the same connection.
@@ -67,9 +66,7 @@ impl Proxy {
 
         // 3. A name that turned out to be the proxy's own gets its pages; any other failure is told.
         let reply = reply.unwrap_or_else(|problem| match problem.own_address {
-            Some(own) if own.port() == peer.local.port() => {
-                self.own_page(peer, &query.url, &query.head)
-            }
+            Some(own) if own.port() == peer.local.port() => self.own_page(peer, &query.url),
             _ => problem.into(),
         });
         Answered::of_query(reply, query)
@@ -189,15 +186,9 @@ impl Proxy {
         Ok(self.hit(query, stored))
     }
 
-    fn own_page(&self, peer: &Peer, url: &Url, head: &Parts) -> Reply {
-        let proxied = peer.tunnel.is_some() || head.uri.scheme().is_some();
-        own_page((self.own_pages)(&Visit {
-            url,
-            head,
-            proxied,
-            client: peer.address,
-            local: peer.local,
-        }))
+    fn own_page(&self, peer: &Peer, url: &Url) -> Reply {
+        let local = peer.local;
+        own_page((self.own_pages)(&Visit { url, local }))
     }
 }
 

@@ -19,16 +19,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use burst::thread_woke;
 use bytes::Bytes;
 use http::Response;
-use http::request::Parts;
-pub use journal::{Journal, Recent};
 use prometheus::Registry;
-pub use target::OWN_HOST;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::burst::thread_woke;
+pub use self::journal::{Journal, Recent};
+pub use self::target::OWN_HOST;
 use crate::access::Gate;
 use crate::cache::Cache;
 use crate::clock::Clock;
@@ -38,10 +37,7 @@ use crate::settings::{self, Settings};
 /// A request for the proxy itself: its own address, or [`OWN_HOST`].
 pub struct Visit<'a> {
     pub url: &'a Url,
-    pub head: &'a Parts,
-    /// The client sent it as it would to a proxy, not as to a server.
-    pub proxied: bool,
-    pub client: SocketAddr,
+
     /// The address at which the client reached the proxy.
     pub local: SocketAddr,
 }

@@ -14,12 +14,13 @@ use ::redis::{
     Cmd, ErrorKind, FromRedisValue, Pipeline, RedisError, RedisResult, ScriptInvocation,
     ServerErrorKind,
 };
-pub use address::Address;
-use connection::{Connection, Connector};
 use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGauge, Opts, Registry};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
+
+pub use self::address::Address;
+use self::connection::{Connection, Connector};
 
 /// The deadline of work that no request waits for, unless the ordinary one is longer.
 const PATIENCE: Duration = Duration::from_secs(2);

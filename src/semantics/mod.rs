@@ -11,8 +11,8 @@ mod reuse;
 mod storable;
 pub mod vary;
 
-pub use date::{format_date, parse_date};
-pub use directives::Directives;
-pub use not_stored::NotStored;
-pub use reuse::Standing;
-pub use storable::{Exchange, Leave, Terms, judge};
+pub use self::date::{format_date, parse_date};
+pub use self::directives::Directives;
+pub use self::not_stored::NotStored;
+pub use self::reuse::Standing;
+pub use self::storable::{Exchange, Leave, Terms, judge};

@@ -14,12 +14,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
-pub use load::{Effective, Error};
-pub use rules::{Rule, Rules};
-pub use sources::Sources;
 use tracing::level_filters::LevelFilter;
-pub use values::{address, live_policy};
 
+pub use self::load::{Effective, Error};
+pub use self::rules::{Rule, Rules};
+pub use self::sources::Sources;
+pub use self::values::{address, live_policy};
 use crate::consistency::{Lifetimes, Mode};
 use crate::message::Url;
 use crate::policy::{self, Objective, Spec};

@@ -10,14 +10,14 @@ mod value;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use log::Notice;
-use log::{Log, View};
-use outbox::Outbox;
 use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
-pub use tier::{Lookup, Object, Ticket};
 use tokio::sync::{Notify, Semaphore, watch};
 
+pub use self::log::Notice;
+use self::log::{Log, View};
+use self::outbox::Outbox;
+pub use self::tier::{Lookup, Object, Ticket};
 use crate::redis::{self, Redis, SetupError};
 
 pub struct Options {

@@ -11,9 +11,9 @@ mod replay;
 mod study;
 mod trace;
 
-pub use capacity::Capacity;
-pub use generate::{SpecError, generate};
-pub use link::{Link, bandwidth};
-pub use read::{ReadError, read};
-pub use study::{Case, Model, Outcome, Study, Tally};
-pub use trace::Trace;
+pub use self::capacity::Capacity;
+pub use self::generate::generate;
+pub use self::link::{Link, bandwidth};
+pub use self::read::read;
+pub use self::study::{Case, Model, Outcome, Study, Tally};
+pub use self::trace::Trace;

@@ -23,15 +23,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
-pub use directory::{Directory, OpenError};
-pub use entry::{Entry, INLINE_MAX, Id, Record, Row, UNKNOWN, url_id, url_of, variant_id};
 use parking_lot::{Condvar, Mutex};
-pub use runs::{BLOCK, Run, RunFile};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-pub use table::{Checked, MAX_CHARGE, Summary};
 use tokio::sync::{Notify, oneshot};
 
+pub use self::directory::Directory;
+pub use self::entry::{Entry, INLINE_MAX, Id, Record, Row, UNKNOWN, url_id, url_of, variant_id};
+pub use self::runs::{BLOCK, Run, RunFile};
+pub use self::table::{Checked, MAX_CHARGE, Summary};
 use crate::platform;
 
 /// The bytes of entries that may wait for the writer before fetches have to. Body files count too:

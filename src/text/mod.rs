@@ -9,13 +9,13 @@ mod spelling;
 mod units;
 mod urls;
 
-pub use cells::Cells;
-pub use escape::{escape_csv, escape_html, printable};
-pub use file::{open, read_to_string};
-pub use lines::Lines;
-pub use spelling::nearest;
-pub use units::{UnitError, duration, show_count, show_size, size};
-pub use urls::urls;
+pub use self::cells::Cells;
+pub use self::escape::{escape_csv, escape_html, printable};
+pub use self::file::{open, read_to_string};
+pub use self::lines::Lines;
+pub use self::spelling::nearest;
+pub use self::units::{duration, show_count, show_size, size};
+pub use self::urls::urls;
 
 /// The error for a file that was read but cannot be used.
 fn invalid(message: impl Into<String>) -> std::io::Error {

@@ -94,11 +94,6 @@ impl Ca {
         pem + "-----END CERTIFICATE-----\n"
     }
 
-    /// The certificate's SHA-256, as devices show it.
-    pub fn fingerprint(&self) -> String {
-        hex(digest(&SHA256, &self.certificate).as_ref()).join(":")
-    }
-
     /// Signs a server certificate for one name or address.
     pub(super) fn issue(
         &self,
@@ -133,11 +128,8 @@ fn generate(now: OffsetDateTime) -> Result<String, rcgen::Error> {
 /// A name that tells the CAs of two machines apart, and that the key alone gives back.
 fn name_for(key: &KeyPair) -> String {
     let hash = digest(&SHA256, key.public_key_raw());
-    format!("pannier CA {}", hex(&hash.as_ref()[..4]).concat())
-}
-
-fn hex(bytes: &[u8]) -> Vec<String> {
-    bytes.iter().map(|byte| format!("{byte:02X}")).collect()
+    let start = hash.as_ref().first_chunk().copied().unwrap_or_default();
+    format!("pannier CA {:08X}", u32::from_be_bytes(start))
 }
 
 fn ca_params(name: &str) -> CertificateParams {

@@ -35,10 +35,6 @@ impl Leaves {
         })
     }
 
-    pub fn ca(&self) -> &Ca {
-        &self.ca
-    }
-
     /// How to answer a client as `host`, in HTTP/2 or HTTP/1.
     pub fn config(&self, host: &str, now: Now) -> Result<Arc<ServerConfig>, CaError> {
         if let Some((config, made)) = self.configs.get(host)

@@ -8,12 +8,13 @@ mod rejections;
 
 use std::sync::Arc;
 
-pub use ca::{Ca, CaError};
-pub use hello::{Hello, HelloReader, Sniffed};
-pub use leaves::Leaves;
-pub use list::InterceptList;
-pub use rejections::{Client, REJECTION_MEMORY, Rejections};
 use rustls::crypto::CryptoProvider;
+
+pub use self::ca::{Ca, CaError};
+pub use self::hello::{Hello, HelloReader, Sniffed};
+pub use self::leaves::Leaves;
+pub use self::list::InterceptList;
+pub use self::rejections::{Client, REJECTION_MEMORY, Rejections};
 
 /// The cryptography for both sides of the proxy.
 #[expect(

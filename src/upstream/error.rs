@@ -79,10 +79,6 @@ impl Error {
         }
     }
 
-    pub fn is_offline(&self) -> bool {
-        matches!(self.0.1, Kind::Offline)
-    }
-
     /// The listener of the proxy's own that the request was for.
     pub fn is_own_address(&self) -> Option<SocketAddr> {
         match self.0.1 {

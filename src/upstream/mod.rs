@@ -23,7 +23,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderValue, Request, StatusCode, Version};
+use http::{HeaderValue, Request, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use prometheus::Registry;
 use tokio::sync::broadcast;
@@ -121,7 +121,7 @@ impl Outgoing {
 
 pub struct Answer {
     pub status: StatusCode,
-    pub version: Version,
+
     /// The end-to-end fields, spelt as the backend spelt them.
     pub fields: Fields,
     /// Ends in an [`Error`] if it is cut short or stalls.

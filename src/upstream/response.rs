@@ -99,7 +99,7 @@ impl Received {
             Connection::Http1(connection) => connection.local_only,
             Connection::Http2(connection) => connection.local_only,
         };
-        let (status, version) = (response.status(), response.version());
+        let status = response.status();
         let upgrade = if status == StatusCode::SWITCHING_PROTOCOLS {
             let protocol = response.headers_mut().remove(header::UPGRADE);
             let protocol = protocol.ok_or_else(|| Kind::Protocol("101 without Upgrade".into()))?;
@@ -128,7 +128,7 @@ impl Received {
         };
         Ok(Answer {
             status,
-            version,
+
             fields,
             body,
             upgrade,

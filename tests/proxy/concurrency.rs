@@ -4,9 +4,9 @@ pub mod gate;
 
 use std::io::Read;
 
-use gate::Gate;
 use pannier::message::Selector;
 
+use self::gate::Gate;
 use crate::harness::{Answer, Backend, Client, Message, Proxy, eventually};
 use crate::messages::{FRESH, in_turn, long, raw};
 

@@ -4,8 +4,8 @@ pub mod site;
 
 use pannier::hints::VALIDATE_PATH;
 use pannier::message::Selector;
-use site::Site;
 
+use self::site::Site;
 use crate::harness::{Answer, Backend, Proxy, eventually};
 use crate::messages::FRESH;
 use crate::rules::{explain, reload};

@@ -8,10 +8,10 @@ use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
-pub use sharing::{Batch, Merged};
-use sharing::{QueuedReport, Sharing};
 use xxhash_rust::xxh3::xxh3_64;
 
+pub use self::sharing::{Batch, Merged};
+use self::sharing::{QueuedReport, Sharing};
 use super::record::{Key, Record, State};
 use crate::hints::{Hint, MAX_COUNT, PopularFile};
 

@@ -9,14 +9,14 @@ mod replica;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use journal::{Journal, OpenError};
-pub use ledger::{Ledger, Look};
 use parking_lot::{Mutex, MutexGuard};
-pub use record::{Key, Record, State};
-use replica::Replica;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
+pub use self::journal::{Journal, OpenError};
+pub use self::ledger::{Ledger, Look};
+pub use self::record::{Key, Record, State};
+use self::replica::Replica;
 use crate::clock::Clock;
 use crate::redis::Redis;
 

@@ -12,13 +12,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use content::{Content, Digests, Piece};
 use http::request::Parts;
 use http::{Method, Request, StatusCode, header};
 use hyper::body::Incoming;
 use parking_lot::{Mutex, MutexGuard};
-use path::{Root, Target};
 
+use self::content::{Content, Digests, Piece};
+use self::path::{Root, Target};
 use super::counters::{Counters, Key, Record, State};
 use super::protocol::Sight;
 use super::reply::{Refusal, Reply, blocking, reply};

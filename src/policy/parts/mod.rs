@@ -10,14 +10,14 @@ mod lists;
 mod pool;
 mod sketch;
 
-pub use entries::{Entries, Entry, Slot};
-pub use ghosts::Ghosts;
-pub use heap::{Heap, ordered};
-pub use history::{Counts, History};
-pub use ledger::{Credit, Ledger};
-pub use lists::{Lists, Segments};
-pub use pool::Pool;
-pub use sketch::Sketch;
+pub use self::entries::{Entries, Entry, Slot};
+pub use self::ghosts::Ghosts;
+pub use self::heap::{Heap, ordered};
+pub use self::history::{Counts, History};
+pub use self::ledger::{Credit, Ledger};
+pub use self::lists::{Lists, Segments};
+pub use self::pool::Pool;
+pub use self::sketch::Sketch;
 
 /// Spreads an id over all 64 bits, the same way in every run (SplitMix64's finaliser).
 pub fn mix(id: u64) -> u64 {

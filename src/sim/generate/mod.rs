@@ -4,10 +4,9 @@ mod afs;
 mod parameters;
 mod random;
 
-use parameters::Parameters;
-pub use parameters::SpecError;
-use random::{Random, Weighted, gaussian};
-
+use self::parameters::Parameters;
+pub use self::parameters::SpecError;
+use self::random::{Random, Weighted, gaussian};
 use super::trace::{MAX_OBJECT_BYTES, MAX_REQUESTS, Object, Request, Trace};
 
 const MAX_FILES: f64 = 50_000_000.0;

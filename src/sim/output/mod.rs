@@ -6,8 +6,7 @@ mod report;
 
 use std::io::{self, Write};
 
-pub use report::report;
-
+pub use self::report::report;
 use super::{Case, Study};
 use crate::text::escape_csv;
 

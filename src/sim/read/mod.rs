@@ -12,8 +12,7 @@ use std::io::{self, BufRead, Cursor, Read};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use builder::{Builder, Record, Skip};
-
+use self::builder::{Builder, Record, Skip};
 use super::Trace;
 use crate::text::{self, Lines, har};
 

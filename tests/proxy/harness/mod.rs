@@ -6,9 +6,9 @@ mod daemon;
 
 use std::time::{Duration, Instant};
 
-pub use backend::{Answer, Backend};
-pub use client::{Client, Message};
-pub use daemon::Proxy;
+pub use self::backend::{Answer, Backend};
+pub use self::client::{Client, Message};
+pub use self::daemon::Proxy;
 
 /// Bytes that differ with the seed and the offset, so that a misplaced range shows.
 pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
