@@ -1,13 +1,15 @@
 //! The sled index: a row for each slot in use, so that a start need not read every record.
 //!
 //! Rows are small because sled writes a value many times over and is slow to give space back. The
-//! records hold everything that the rows do, so an index that fails is dropped and made again.
+//! records hold everything that the rows do, so an index that fails is dropped and made again. A sled
+//! write costs much the same whatever its size, so changes are gathered until the next flush, and
+//! the rows of neighbouring slots share one value: a page.
 //!
 //! A journal beside it holds the number of the last flush, and the slots freed since. The number
 //! shows up an index that has lost its tail, which sled takes for a crash and passes over in silence.
 //! The slots are those whose rows a kill has left behind.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::panic::{self, AssertUnwindSafe};
@@ -18,8 +20,13 @@ use super::entry::Row;
 use super::slabs::Place;
 use crate::platform;
 
-/// The one key that is no slot's.
+/// The one key that is no page's.
 const FLUSHES: &[u8] = b"flushes";
+/// The most changes that are gathered.
+const MAX_CHANGES: usize = 4096;
+
+/// Each row with its slot's number in the page.
+type Page<'a> = Vec<(u8, &'a [u8])>;
 
 pub(super) struct Index {
     path: PathBuf,
@@ -32,10 +39,47 @@ struct Open {
     db: sled::Db,
     journal: File,
     flushes: u64,
+    /// New rows, and `None` for those that are gone.
+    changes: BTreeMap<Place, Option<Vec<u8>>>,
+}
+
+fn unreadable() -> io::Error {
+    io::Error::other("a row cannot be read")
 }
 
 impl Open {
+    fn set(&mut self, place: Place, row: Option<Vec<u8>>) -> io::Result<()> {
+        self.changes.insert(place, row);
+        if self.changes.len() >= MAX_CHANGES {
+            self.apply()?;
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self) -> io::Result<()> {
+        let changes: Vec<_> = std::mem::take(&mut self.changes).into_iter().collect();
+        for of_page in changes.chunk_by(|(a, _), (b, _)| a.page().0 == b.page().0) {
+            let (key, _) = of_page[0].0.page();
+            let stored = self.db.get(key)?;
+            let page = stored.as_deref().map(postcard::from_bytes).transpose();
+            let mut page: Page = page.map_err(|_| unreadable())?.unwrap_or_default();
+            for (place, row) in of_page {
+                let (_, number) = place.page();
+                page.retain(|(other, _)| *other != number);
+                page.extend(row.as_deref().map(|row| (number, row)));
+            }
+            if page.is_empty() {
+                self.db.remove(key)?;
+            } else {
+                self.db
+                    .insert(key, postcard::to_stdvec(&page).map_err(io::Error::other)?)?;
+            }
+        }
+        Ok(())
+    }
+
     fn flush(&mut self) -> io::Result<()> {
+        self.apply()?;
         self.flushes += 1;
         self.db.insert(FLUSHES, &self.flushes.to_le_bytes())?;
         self.db.flush()?;
@@ -49,17 +93,21 @@ impl Open {
         if self.flushes < u64::from_le_bytes(*flushes) {
             return Err(io::Error::other("its latest changes are missing"));
         }
-        for key in freed.chunks_exact(4).collect::<BTreeSet<_>>() {
-            self.db.remove(key)?;
+        for place in freed.chunks_exact(4).filter_map(Place::from_key) {
+            self.set(place, None)?;
         }
+        self.flush()?;
         for pair in self.db.iter() {
             let (key, value) = pair?;
-            if key != FLUSHES {
-                let row = Place::from_key(&key).zip(postcard::from_bytes(&value).ok());
-                rows.push(row.ok_or_else(|| io::Error::other("a row cannot be read"))?);
+            if key == FLUSHES {
+                continue;
+            }
+            for (number, row) in postcard::from_bytes::<Page>(&value).map_err(|_| unreadable())? {
+                let row = Place::in_page(&key, number).zip(postcard::from_bytes(row).ok());
+                rows.push(row.ok_or_else(unreadable)?);
             }
         }
-        self.flush()
+        Ok(())
     }
 }
 
@@ -122,6 +170,7 @@ impl Index {
             db,
             journal,
             flushes: flushes.map_or(0, u64::from_le_bytes),
+            changes: BTreeMap::new(),
         }))
     }
 
@@ -153,7 +202,7 @@ impl Index {
 
     pub fn insert(&mut self, place: Place, row: &Row) {
         let value = postcard::to_stdvec(row).unwrap_or_default();
-        self.change(|open| Ok(open.db.insert(place.key(), value).map(drop)?));
+        self.change(|open| open.set(place, Some(value)));
     }
 
     pub fn remove(&mut self, places: &[Place]) {
@@ -163,18 +212,7 @@ impl Index {
         let keys: Vec<_> = places.iter().map(|place| place.key()).collect();
         self.change(|open| {
             open.journal.write_all(keys.as_flattened())?;
-            Ok(keys
-                .iter()
-                .try_for_each(|key| open.db.remove(key).map(drop))?)
-        });
-    }
-
-    pub fn copy(&mut self, from: Place, to: Place) {
-        self.change(|open| {
-            if let Some(row) = open.db.get(from.key())? {
-                open.db.insert(to.key(), row)?;
-            }
-            Ok(())
+            places.iter().try_for_each(|&place| open.set(place, None))
         });
     }
 
@@ -200,5 +238,42 @@ impl Index {
     pub fn reset(&mut self) -> io::Result<()> {
         self.delete();
         self.guarded(|index| index.connect()?.flush())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_slot_keeps_its_own_row_through_flushes_and_restarts() {
+        let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let mut expected = BTreeMap::new();
+        for _ in 0..4 {
+            let mut rows = Vec::new();
+            let mut index = Index::open(folder.path().join("index"), &mut rows);
+            let found: BTreeMap<_, _> = rows.iter().map(|(at, row)| (*at, row.id)).collect();
+            assert_eq!((rows.len(), &found), (expected.len(), &expected));
+            for id in 1..3 * MAX_CHANGES as u64 {
+                let place = Place::new(random.usize(..3), random.usize(..4000));
+                if expected.remove(&place).is_some() {
+                    index.remove(&[place]);
+                } else {
+                    index.insert(
+                        place,
+                        &Row {
+                            id,
+                            ..Row::default()
+                        },
+                    );
+                    expected.insert(place, id);
+                }
+            }
+            index.flush();
+            // Only the journal knows of these, as after a kill.
+            let unflushed: Vec<_> = expected.keys().copied().step_by(50).collect();
+            index.remove(&unflushed);
+            expected.retain(|place, _| !unflushed.contains(place));
+        }
     }
 }

@@ -39,6 +39,8 @@ pub(super) fn slot_size_for(length: usize) -> Option<usize> {
 pub(super) struct Place(u32);
 
 const POSITION_BITS: u32 = 26;
+/// The slots in a page of the index.
+const PAGE: u32 = 8;
 
 impl Place {
     pub const NOWHERE: Self = Self(u32::MAX);
@@ -53,6 +55,15 @@ impl Place {
 
     pub fn key(self) -> [u8; 4] {
         self.0.to_be_bytes()
+    }
+
+    /// The key of its page in the index, and its number in that page.
+    pub fn page(self) -> ([u8; 4], u8) {
+        (Self(self.0 / PAGE * PAGE).key(), (self.0 % PAGE) as u8)
+    }
+
+    pub fn in_page(key: &[u8], number: u8) -> Option<Self> {
+        Some(Self(Self::from_key(key)?.0 | u32::from(number)))
     }
 
     pub fn class(self) -> usize {

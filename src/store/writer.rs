@@ -227,7 +227,9 @@ impl Writer {
         };
         let copied = self.shared.slabs.write(to, &record);
         if copied.is_ok() && self.shared.table.moved(id, from, to) {
-            self.index.copy(from, to);
+            if let Some(entry) = Entry::decode(record.into()) {
+                self.index.insert(to, &entry.row);
+            }
             self.unused.push(from);
         } else {
             self.unused.push(to);
