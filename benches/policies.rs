@@ -10,6 +10,9 @@ use std::time::{Duration, Instant};
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
 use pannier::policy::{Access, Id, Objective, Shelf, Spec, table};
 
+#[global_allocator]
+static ALLOCATOR: pannier::Allocator = pannier::Allocator;
+
 const SIZES: [u64; 2] = [10_000, 1_000_000];
 /// Operations between two readings of the clock.
 const BATCH: u64 = 1000;

@@ -1,7 +1,7 @@
 //! A caching HTTP proxy for phones, emulators and sidecars.
 //!
-//! pannier is a program; [`run`] is all of this library's interface. The hidden modules are public
-//! only for the repository's tests, benchmarks and fuzz targets, and change without notice.
+//! pannier is a program; [`run`] is all of this library's interface. The hidden items are public
+//! only for the repository's binary, tests, benchmarks and fuzz targets, and change without notice.
 
 mod access;
 mod admin;
@@ -40,3 +40,5 @@ pub mod tls;
 pub mod upstream;
 
 pub use self::cli::run;
+#[doc(hidden)]
+pub use self::platform::Allocator;

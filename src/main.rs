@@ -1,7 +1,7 @@
 //! The `pannier` command.
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: pannier::Allocator = pannier::Allocator;
 
 fn main() -> std::process::ExitCode {
     pannier::run()

@@ -11,7 +11,6 @@ from backend import FAULTS, KIB, MIB
 from client import Client, require
 from rig import Rig, mib
 
-CLIENTS = 24
 SIZES = (
     100,
     KIB,
@@ -24,10 +23,12 @@ SIZES = (
     200 * KIB,
     700 * KIB,
 )
+#: A shorter run ends while the cache is still filling.
+SETTLED_SECONDS = 300
 SETTINGS = ("cache.capacity=64MiB", "cache.memory=8MiB", "upstream.timeout=2s")
 
 
-async def run(rig: Rig, seconds: int, rate: int) -> None:
+async def run(rig: Rig, seconds: int, rate: int, clients: int) -> None:
     dice, backend = random.Random(rig.seed), rig.backend
     tally: Counter[str] = Counter()
     oldest_allowed: Counter[str] = Counter()
@@ -72,19 +73,19 @@ async def run(rig: Rig, seconds: int, rate: int) -> None:
     async def keep_asking(until: float) -> None:
         with contextlib.closing(rig.client()) as client:
             while time.monotonic() < until:
-                await asyncio.gather(one_request(client), asyncio.sleep(CLIENTS / rate))
+                await asyncio.gather(one_request(client), asyncio.sleep(clients / rate))
 
     backend.fields, backend.pick_fault = "Cache-Control: max-age=5\r\n", pick_fault
     await rig.start(*SETTINGS)
-    clients = asyncio.gather(
-        *(keep_asking(time.monotonic() + seconds) for _ in range(CLIENTS))
+    asking = asyncio.gather(
+        *(keep_asking(time.monotonic() + seconds) for _ in range(clients))
     )
     memory, descriptors = [], []
-    while not clients.done():
+    while not asking.done():
         memory.append(rig.memory())
         descriptors.append(rig.descriptors())
-        await asyncio.wait([clients], timeout=seconds / 300)
-    await clients
+        await asyncio.wait([asking], timeout=seconds / 300)
+    await asking
 
     def by_fifths(samples: list[int]) -> list[float]:
         fifth = len(samples) // 5
@@ -97,6 +98,8 @@ async def run(rig: Rig, seconds: int, rate: int) -> None:
     print(
         f"median memory in each fifth: {', '.join(map(mib, resident))}; descriptors: {held}"
     )
-    require(resident[4] < resident[2] * 1.1 + 8 * MIB, "memory grows")
-    require(held[4] < held[2] + 2 * CLIENTS, "descriptors grow")
+    if seconds >= SETTLED_SECONDS:
+        require(resident[4] < resident[1] * 1.1 + 4 * MIB, "memory grows")
+    require(max(resident) < (48 + clients / 4) * MIB, "memory is out of proportion")
+    require(held[4] < held[2] + 2 * clients, "descriptors grow")
     require("panicked" not in rig.log, "there was a panic")

@@ -2,6 +2,7 @@
 
 pub mod cgroup;
 mod files;
+mod heap;
 #[cfg(target_os = "linux")]
 mod pages;
 
@@ -9,6 +10,7 @@ pub use self::files::{
     create_private_dir, is_media_error, is_out_of_descriptors, private_file, read_at,
     read_without_waiting, write_at, write_atomically,
 };
+pub use self::heap::{Allocator, avoid_huge_pages, release_freed_memory};
 #[cfg(target_os = "linux")]
 pub use self::pages::{poll_send, sendable_without_copy};
 
@@ -31,17 +33,4 @@ pub fn poll_send(
 pub fn limit_unsent(socket: &tokio::net::TcpStream, bytes: usize) {
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(socket).set_tcp_notsent_lowat(bytes as u32);
-}
-
-/// Huge pages would multiply the memory that a small heap takes.
-pub fn avoid_huge_pages() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::thread::disable_transparent_huge_pages(true);
-}
-
-/// Hands freed memory back to the system, which the allocator otherwise does only when it is busy.
-#[allow(unsafe_code)]
-pub fn release_freed_memory() {
-    // SAFETY: mi_collect takes no pointer, touches no live allocation and may be called at any time.
-    unsafe { libmimalloc_sys::mi_collect(true) }
 }
