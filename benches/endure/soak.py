@@ -80,10 +80,11 @@ async def run(rig: Rig, seconds: int, rate: int, clients: int) -> None:
     asking = asyncio.gather(
         *(keep_asking(time.monotonic() + seconds) for _ in range(clients))
     )
-    memory, descriptors = [], []
+    memory, descriptors, entries = [], [], []
     while not asking.done():
         memory.append(rig.memory())
         descriptors.append(rig.descriptors())
+        entries.append(int(await rig.metric("pannier_cache_entries")))
         await asyncio.wait([asking], timeout=seconds / 300)
     await asking
 
@@ -98,6 +99,7 @@ async def run(rig: Rig, seconds: int, rate: int, clients: int) -> None:
     print(
         f"median memory in each fifth: {', '.join(map(mib, resident))}; descriptors: {held}"
     )
+    print(f"entries: {by_fifths(entries)}")
     if seconds >= SETTLED_SECONDS:
         require(resident[4] < resident[1] * 1.1 + 4 * MIB, "memory grows")
     require(max(resident) < (48 + clients / 4) * MIB, "memory is out of proportion")
