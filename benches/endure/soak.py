@@ -100,8 +100,9 @@ async def run(rig: Rig, seconds: int, rate: int, clients: int) -> None:
         f"median memory in each fifth: {', '.join(map(mib, resident))}; descriptors: {held}"
     )
     print(f"entries: {by_fifths(entries)}")
+    require(resident[4] < resident[2] * 1.1 + 8 * MIB, "memory grows")
     if seconds >= SETTLED_SECONDS:
-        require(resident[4] < resident[1] * 1.1 + 4 * MIB, "memory grows")
+        require(resident[4] < resident[1] * 1.1 + 4 * MIB, "memory does not settle")
     require(max(resident) < (48 + clients / 4) * MIB, "memory is out of proportion")
-    require(held[4] < held[2] + 2 * clients, "descriptors grow")
+    require(held[4] < held[2] + 48, "descriptors grow")
     require("panicked" not in rig.log, "there was a panic")
