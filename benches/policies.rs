@@ -8,7 +8,7 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
-use pannier::policy::{Access, Id, Objective, Shelf, Spec, table};
+use pannier::policy::{Access, Evictor, Id, Objective, Spec, table};
 
 #[global_allocator]
 static ALLOCATOR: pannier::Allocator = pannier::Allocator;
@@ -19,7 +19,7 @@ const BATCH: u64 = 1000;
 
 /// A full shelf, and requests for four times as many objects as it holds.
 struct Cache {
-    shelf: Shelf,
+    evictor: Evictor,
     entries: u64,
     random: fastrand::Rng,
     now: u64,
@@ -31,7 +31,7 @@ struct Cache {
 impl Cache {
     fn full(spec: &Spec, entries: u64) -> Self {
         let mut cache = Self {
-            shelf: Shelf::new(spec, entries * 1000, Objective::Objects),
+            evictor: Evictor::new(spec, entries * 1000, Objective::Objects),
             entries,
             random: fastrand::Rng::with_seed(1),
             now: 0,
@@ -75,17 +75,17 @@ impl Cache {
     /// The first resident that the workload asks for, or else any.
     fn popular_resident(&mut self) -> Access {
         (0..16)
-            .find_map(|_| Some(self.popular()).filter(|it| self.shelf.contains(it.id)))
+            .find_map(|_| Some(self.popular()).filter(|it| self.evictor.contains(it.id)))
             .unwrap_or_else(|| self.any_resident())
     }
 
     fn any_resident(&mut self) -> Access {
         loop {
             match self.residents.pop() {
-                Some(id) if self.shelf.contains(id) => return self.access(id),
+                Some(id) if self.evictor.contains(id) => return self.access(id),
                 Some(_) => {}
                 None => {
-                    self.residents.extend(self.shelf.ids());
+                    self.residents.extend(self.evictor.ids());
                     self.random.shuffle(&mut self.residents);
                 }
             }
@@ -93,19 +93,20 @@ impl Cache {
     }
 
     fn request(&mut self, access: &Access) {
-        if !self.shelf.hit(access) {
+        if !self.evictor.hit(access) {
             self.admit(access);
         }
-        self.shelf.close(access.id, access.client);
+        self.evictor.close(access.id, access.client);
     }
 
     fn hit(&mut self, access: &Access) {
-        black_box(self.shelf.hit(access));
+        black_box(self.evictor.hit(access));
     }
 
     fn admit(&mut self, access: &Access) {
         self.evicted.clear();
-        self.shelf.admit(access, &mut |_| false, &mut self.evicted);
+        self.evictor
+            .admit(access, &mut |_| false, &mut self.evicted);
     }
 
     /// A new version with another size.
@@ -115,7 +116,7 @@ impl Cache {
     }
 
     fn remove(&mut self, access: &Access) {
-        black_box(self.shelf.remove(access.id));
+        black_box(self.evictor.remove(access.id));
     }
 
     /// Times `count` operations, without the time taken to choose them or to refill the shelf.

@@ -6,11 +6,11 @@
 mod access;
 mod admin;
 mod consistency;
+mod fleet;
 mod origin;
 mod platform;
 mod proxy;
 mod redis;
-mod shared;
 
 #[doc(hidden)]
 pub mod cache;

@@ -127,7 +127,7 @@ impl Admin {
     }
 
     pub(super) fn traffic(&self) -> Traffic {
-        let all = self.proxy.journal().totals();
+        let all = self.proxy.request_log().totals();
         let mut totals = Sample {
             at: self.clock.now().steady.saturating_sub(self.started),
             ..Sample::default()
@@ -192,7 +192,7 @@ impl Admin {
             row
         };
         self.proxy
-            .journal()
+            .request_log()
             .recent()
             .into_iter()
             .map(explained)

@@ -83,7 +83,7 @@ impl Cache {
         }
         let present = ledger.size_of(id, &self.store);
         let size = present + asked.bytes;
-        let resident = ledger.shelf.contains(id);
+        let resident = ledger.evictor.contains(id);
         let access = Self::access_of(query, entry, size);
         if query.purpose == Purpose::Client {
             let size = asked.eventually + if asked.adds_to_stored { present } else { 0 };
@@ -91,12 +91,12 @@ impl Cache {
         }
         ledger.bury_dead(partition.capacity(), asked.bytes, room);
         let insist = query.purpose != Purpose::Client || ledger.pinned.contains(&id);
-        let admitted = if ledger.shelf.contains(id) && (asked.adds_to_stored || insist) {
+        let admitted = if ledger.evictor.contains(id) && (asked.adds_to_stored || insist) {
             ledger.resize(id, size, room)
         } else {
-            ledger.evicting(room, |shelf, keep, evicted| match insist {
-                true => shelf.insist(&access, keep, evicted),
-                false => shelf.admit(&access, keep, evicted),
+            ledger.evicting(room, |evictor, keep, evicted| match insist {
+                true => evictor.force_admit(&access, keep, evicted),
+                false => evictor.admit(&access, keep, evicted),
             })
         };
         if !admitted {

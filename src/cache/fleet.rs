@@ -11,10 +11,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::query::Purpose;
 use super::{Cache, Detached, Query, Stored};
 use crate::clock::Now;
+use crate::fleet::{self, Fleet, Notice, Object};
 use crate::message::{Body, FieldsMut, Selector};
 use crate::redis;
 use crate::settings::Settings;
-use crate::shared::{self, Notice, Object, Shared};
 use crate::store::{Checked, Directory, Entry, Found, Row, UNKNOWN};
 use crate::upstream::Answer;
 
@@ -26,8 +26,8 @@ const DISTRUST_FILE: &str = "distrusted";
 /// RFC 9211 §2: the tier is one more cache on the way.
 const TIER_STATUS: &[u8] = b"pannier-shared; hit";
 
-pub(super) struct Fleet {
-    shared: Shared,
+pub(super) struct FleetTier {
+    shared: Fleet,
     max_object: u64,
     /// Bytes of [`Unkept`] bodies.
     gathering: Arc<Semaphore>,
@@ -51,9 +51,9 @@ impl Unkept {
 }
 
 /// Leave to share the answer to one fetch.
-pub(super) type Share = Box<shared::Ticket>;
+pub(super) type Share = Box<fleet::Ticket>;
 
-impl Fleet {
+impl FleetTier {
     pub fn new(
         settings: &Settings,
         directory: &Directory,
@@ -69,12 +69,12 @@ impl Fleet {
             extra_roots: settings.tls.extra_roots.clone(),
             offline,
         };
-        let options = shared::Options {
+        let options = fleet::Options {
             redis,
             state_file: directory.join("fleet.json"),
         };
         Ok(Some(Self {
-            shared: Shared::new(options, registry)?,
+            shared: Fleet::new(options, registry)?,
             max_object: settings.shared.max_object,
             gathering: Arc::new(Semaphore::new(MAX_GATHERING_BYTES)),
         }))
@@ -165,7 +165,7 @@ impl Cache {
     /// A fresh response that another proxy fetched or else, perhaps, leave to share this one's.
     pub(super) async fn ask_fleet(
         &self,
-        fleet: &Fleet,
+        fleet: &FleetTier,
         query: &Query,
     ) -> Result<Answer, Option<Share>> {
         // A forced lifetime runs from when a response arrives, so each hand-over would renew it.
@@ -186,7 +186,7 @@ impl Cache {
             held.as_ref().is_none_or(is_news).then_some(stored)
         };
         match fleet.shared.lookup(query.key(), accept).await {
-            shared::Lookup::Found(stored) => {
+            fleet::Lookup::Found(stored) => {
                 if query.purpose == Purpose::Client
                     && query
                         .range()
@@ -197,8 +197,8 @@ impl Cache {
                 }
                 Ok(as_answer(&stored))
             }
-            shared::Lookup::Missing(ticket) => Err(Some(Box::new(ticket))),
-            shared::Lookup::Unavailable => Err(None),
+            fleet::Lookup::Missing(ticket) => Err(Some(Box::new(ticket))),
+            fleet::Lookup::Unavailable => Err(None),
         }
     }
 

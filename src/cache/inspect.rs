@@ -95,7 +95,7 @@ impl Cache {
             .map(|partition| {
                 let shadows = partition.shadows.lock();
                 let ledger = partition.ledger.lock();
-                let active = view(ledger.shelf.spec(), ledger.score, true);
+                let active = view(ledger.evictor.spec(), ledger.score, true);
                 let others = shadows
                     .scores()
                     .map(|(policy, score)| view(policy, score, false));
@@ -106,14 +106,14 @@ impl Cache {
                 PartitionView {
                     name: partition.name.clone(),
                     capacity: partition.capacity(),
-                    bytes: ledger.shelf.used(),
-                    entries: ledger.shelf.len().saturating_sub(unstored.count()) as u64,
+                    bytes: ledger.evictor.used(),
+                    entries: ledger.evictor.len().saturating_sub(unstored.count()) as u64,
                     pinned: ledger
                         .pinned
                         .iter()
-                        .filter(|&&id| ledger.shelf.contains(id))
+                        .filter(|&&id| ledger.evictor.contains(id))
                         .count() as u64,
-                    following: ledger.shelf.following().map(str::to_owned),
+                    following: ledger.evictor.following().map(str::to_owned),
                     policies: [active].into_iter().chain(others).collect(),
                 }
             })

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use crate::policy::{self, Access, Objective, Score, Shadows, Shelf, Spec};
+use crate::policy::{self, Access, Evictor, Objective, Score, Shadows, Spec};
 use crate::store::{Id, Row, Store};
 
 pub(super) struct Partition {
@@ -39,7 +39,7 @@ pub(super) enum Event {
 
 /// An id is on the shelf while it is stored or arriving, at the sum of both sizes.
 pub(super) struct Ledger {
-    pub shelf: Shelf,
+    pub evictor: Evictor,
     /// The policy that the settings named, which a reload compares with.
     pub configured: Spec,
     pub score: Score,
@@ -70,7 +70,7 @@ impl Partition {
         objective: Objective,
     ) -> Self {
         let ledger = Ledger {
-            shelf: Shelf::new(policy, capacity, objective),
+            evictor: Evictor::new(policy, capacity, objective),
             configured: policy.clone(),
             score: Score::default(),
             pinned: HashSet::default(),
@@ -96,14 +96,14 @@ impl Partition {
     pub fn fit(&self, capacity: u64, room: Room<'_>) {
         self.capacity.store(capacity, Relaxed);
         let mut ledger = self.ledger.lock();
-        let over = ledger.shelf.used().saturating_sub(capacity);
+        let over = ledger.evictor.used().saturating_sub(capacity);
         ledger.bury_dead(capacity, 0, room);
-        ledger.evicting(room, |shelf, keep, evicted| {
-            shelf.set_capacity(capacity, keep, evicted)
+        ledger.evicting(room, |evictor, keep, evicted| {
+            evictor.set_capacity(capacity, keep, evicted)
         });
         if over > 0 {
-            ledger.evicting(room, |shelf, _, evicted| {
-                shelf.set_capacity(capacity, &mut |_| false, evicted)
+            ledger.evicting(room, |evictor, _, evicted| {
+                evictor.set_capacity(capacity, &mut |_| false, evicted)
             });
         }
     }
@@ -135,12 +135,12 @@ impl Ledger {
     }
 
     pub fn close(&mut self, id: Id, client: u32) {
-        self.shelf.close(id, client);
+        self.evictor.close(id, client);
         self.events.push(Event::Close(id, client));
     }
 
     pub fn rehint(&mut self, id: Id, hint: policy::Hint) {
-        self.shelf.rehint(id, hint);
+        self.evictor.rehint(id, hint);
         self.events.push(Event::Rehint(id, hint));
     }
 
@@ -160,7 +160,7 @@ impl Ledger {
         if row.mortal {
             self.mortal.push(Reverse((row.expires, row.id)));
         }
-        if self.mortal.len() > 1024 + 2 * self.shelf.len() {
+        if self.mortal.len() > 1024 + 2 * self.evictor.len() {
             let mut seen = HashSet::default();
             self.mortal
                 .retain(|&Reverse((at, id))| expires_at(store, id, at) && seen.insert(id));
@@ -171,7 +171,7 @@ impl Ledger {
     pub fn evicting<T>(
         &mut self,
         room: Room<'_>,
-        operation: impl FnOnce(&mut Shelf, &mut dyn FnMut(Id) -> bool, &mut Vec<Id>) -> T,
+        operation: impl FnOnce(&mut Evictor, &mut dyn FnMut(Id) -> bool, &mut Vec<Id>) -> T,
     ) -> T {
         let is_fresh = |id| {
             room.store
@@ -184,7 +184,7 @@ impl Ledger {
                 || (room.veto_fresh && is_fresh(id))
         };
         let mut evicted = Vec::new();
-        let outcome = operation(&mut self.shelf, &mut keep, &mut evicted);
+        let outcome = operation(&mut self.evictor, &mut keep, &mut evicted);
         for id in evicted {
             self.score.evictions += u64::from(room.store.remove(id).is_some());
         }
@@ -194,13 +194,13 @@ impl Ledger {
     /// Frees room for `bytes` more from entries that are stale and cannot be revalidated, before
     /// the policy is asked for a victim.
     pub fn bury_dead(&mut self, capacity: u64, bytes: u64, room: Room<'_>) {
-        while self.shelf.used() + bytes > capacity
+        while self.evictor.used() + bytes > capacity
             && let Some(&Reverse((at, id))) =
                 self.mortal.peek().filter(|Reverse((at, _))| *at < room.now)
         {
             self.mortal.pop();
             let held = self.pinned.contains(&id) || self.arriving.contains_key(&id);
-            if !held && expires_at(room.store, id, at) && self.shelf.remove(id) {
+            if !held && expires_at(room.store, id, at) && self.evictor.remove(id) {
                 room.store.remove(id);
                 self.score.evictions += 1;
             }
@@ -210,16 +210,16 @@ impl Ledger {
     /// Gives a resident the size `size`. False if there is no room.
     pub fn resize(&mut self, id: Id, size: u64, room: Room<'_>) -> bool {
         let growth = size.saturating_sub(self.size_of(id, room.store));
-        self.bury_dead(self.shelf.capacity(), growth, room);
-        self.evicting(room, |shelf, keep, evicted| {
-            shelf.resize(id, size, keep, evicted)
+        self.bury_dead(self.evictor.capacity(), growth, room);
+        self.evicting(room, |evictor, keep, evicted| {
+            evictor.resize(id, size, keep, evicted)
         })
     }
 
     /// Brings the shelf into line after `id` has shrunk or gone.
     pub fn reconcile(&mut self, id: Id, room: Room<'_>) {
         match self.size_of(id, room.store) {
-            0 => drop(self.shelf.remove(id)),
+            0 => drop(self.evictor.remove(id)),
             size => drop(self.resize(id, size, room)),
         }
     }

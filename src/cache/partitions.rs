@@ -96,7 +96,7 @@ impl Cache {
         let access = access(row, row.charge);
         partition.shadows.lock().restore(&access, weight);
         let mut ledger = partition.ledger.lock();
-        ledger.shelf.restore(&access, weight);
+        ledger.evictor.restore(&access, weight);
         ledger.enter(row, &self.store);
     }
 
@@ -116,7 +116,7 @@ impl Cache {
         {
             let ledger = retired.ledger.lock();
             for (id, stored) in ledger
-                .shelf
+                .evictor
                 .ids()
                 .filter_map(|id| Some((id, self.store.summary(id)?)))
             {
@@ -128,7 +128,7 @@ impl Cache {
                     partition: retired.key,
                     ..Row::default()
                 };
-                self.adopt(&new[0], &row, ledger.shelf.weight(id));
+                self.adopt(&new[0], &row, ledger.evictor.weight(id));
             }
         }
         for (partition, (_, capacity, policy)) in new.iter().zip(described(settings)) {
@@ -157,8 +157,8 @@ impl Cache {
 
 fn switch(partition: &Partition, policy: &Spec) {
     let mut ledger = partition.ledger.lock();
-    if ledger.shelf.spec() != policy {
-        ledger.shelf.switch(policy);
+    if ledger.evictor.spec() != policy {
+        ledger.evictor.switch(policy);
         ledger.score = Default::default();
     }
 }

@@ -275,7 +275,7 @@ impl Cache {
                     continue;
                 }
             };
-            let worth = partition.ledger.lock().shelf.weight(row.id);
+            let worth = partition.ledger.lock().evictor.weight(row.id);
             wanted.push((refetch_priority(worth, behind, entry.record.length), row.id));
         }
         wanted.sort_by(|a, b| b.0.total_cmp(&a.0));

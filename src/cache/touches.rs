@@ -113,7 +113,7 @@ impl Cache {
                             hint: None,
                             ..access(&entry.row, entry.size())
                         };
-                        ledger.shelf.hit(&access);
+                        ledger.evictor.hit(&access);
                         ledger.count(access, true);
                     }
                     if entry.bytes.is_some() || matches!(kind, Kind::End) {

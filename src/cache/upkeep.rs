@@ -109,7 +109,7 @@ impl Cache {
             for partition in self.partitions.all().iter() {
                 let ledger = partition.ledger.lock();
                 requests += ledger.score.requests;
-                entries += ledger.shelf.len() as u64;
+                entries += ledger.evictor.len() as u64;
             }
             // The larger the cache, the more a save costs and the less a few reads change.
             let usage_due = saved_at.elapsed() > Duration::from_millis(2000 + entries);
@@ -194,7 +194,7 @@ impl Cache {
                 .get(stored.partition)
                 .ledger
                 .lock()
-                .shelf
+                .evictor
                 .weight(id);
             Usage {
                 id,

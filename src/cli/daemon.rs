@@ -95,7 +95,7 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
         let daemon = Daemon::start(&settings, Clock::system()).await?;
         banner::show(&settings, daemon.address, daemon.admin_address);
         while signals.next().await == Signal::Reload {
-            daemon.proxy.journal().reopen_log();
+            daemon.proxy.request_log().reopen_log();
             match Settings::load(&sources) {
                 Ok(settings) => {
                     daemon.reload(&settings);

@@ -1,12 +1,12 @@
 //! Eviction policies over integer ids and sizes, with no I/O and no clock.
 //!
-//! The daemon, its shadows and the simulator all drive a policy through a [`Shelf`]. Each policy
+//! The daemon, its shadows and the simulator all drive a policy through a [`Evictor`]. Each policy
 //! is one file in `kinds` and one row in [`table`]; what they share is in `parts`.
 
+mod evictor;
 mod kinds;
 mod parts;
 mod shadows;
-mod shelf;
 mod spec;
 mod table;
 #[cfg(test)]
@@ -15,9 +15,9 @@ mod tests;
 use std::fmt;
 use std::str::FromStr;
 
+pub use self::evictor::Evictor;
 use self::parts::{Entries, Slot};
 pub use self::shadows::{Score, Shadows};
-pub use self::shelf::Shelf;
 pub use self::spec::{Spec, SpecError};
 pub use self::table::{Parameter, Row, table};
 

@@ -4,7 +4,7 @@
 //! much less capacity (Waldspurger et al., "miniature simulations").
 
 use super::parts::mix;
-use super::{Access, Hint, Id, Objective, Shelf, Spec};
+use super::{Access, Evictor, Hint, Id, Objective, Spec};
 
 /// Shadows are exact until one of them holds more entries than this.
 const EXACT_ENTRIES: usize = 8192;
@@ -25,7 +25,7 @@ pub struct Score {
 }
 
 struct Shadow {
-    shelf: Shelf,
+    evictor: Evictor,
     score: Score,
     /// Misses and missed bytes that the sample stands for and that are not yet in the score.
     /// Scaling misses, not hits, keeps one very popular key in or out of the sample from skewing it.
@@ -41,7 +41,7 @@ pub struct Shadows {
 impl Shadows {
     pub fn new(specs: &[Spec], capacity: u64, objective: Objective) -> Self {
         let shadow = |spec| Shadow {
-            shelf: Shelf::new(spec, capacity, objective),
+            evictor: Evictor::new(spec, capacity, objective),
             score: Score::default(),
             owed: (0, 0),
         };
@@ -56,9 +56,14 @@ impl Shadows {
     pub fn request(&mut self, access: &Access) {
         if let Some(access) = self.sample.scale(access) {
             let stands_for = self.sample.stands_for();
-            for Shadow { shelf, score, owed } in &mut self.shadows {
-                if !shelf.hit(&access) {
-                    shelf.admit(&access, &mut |_| false, &mut self.evicted);
+            for Shadow {
+                evictor,
+                score,
+                owed,
+            } in &mut self.shadows
+            {
+                if !evictor.hit(&access) {
+                    evictor.admit(&access, &mut |_| false, &mut self.evicted);
                     owed.0 += stands_for;
                     owed.1 = owed
                         .1
@@ -81,9 +86,9 @@ impl Shadows {
     /// Corrects an object's size; a shadow that cannot hold it any more drops it.
     pub fn resize(&mut self, id: Id, size: u64) {
         if self.sample.includes(id) {
-            for Shadow { shelf, score, .. } in &mut self.shadows {
-                if !shelf.resize(id, size, &mut |_| false, &mut self.evicted) {
-                    shelf.remove(id);
+            for Shadow { evictor, score, .. } in &mut self.shadows {
+                if !evictor.resize(id, size, &mut |_| false, &mut self.evicted) {
+                    evictor.remove(id);
                 }
                 score.evictions += self.evicted.drain(..).len() as u64 * self.sample.stands_for();
             }
@@ -92,18 +97,20 @@ impl Shadows {
 
     pub fn rehint(&mut self, id: Id, hint: Hint) {
         if let Some(hint) = self.sample.scale_hint(hint) {
-            self.shelves(id).for_each(|shelf| shelf.rehint(id, hint));
+            self.shelves(id)
+                .for_each(|evictor| evictor.rehint(id, hint));
         }
     }
 
     pub fn close(&mut self, id: Id, client: u32) {
-        self.shelves(id).for_each(|shelf| shelf.close(id, client));
+        self.shelves(id)
+            .for_each(|evictor| evictor.close(id, client));
     }
 
     /// Drops an object that was purged or invalidated (not one that the cache merely evicted).
     pub fn remove(&mut self, id: Id) {
-        for shelf in self.shelves(id) {
-            shelf.remove(id);
+        for evictor in self.shelves(id) {
+            evictor.remove(id);
         }
     }
 
@@ -111,27 +118,27 @@ impl Shadows {
     pub fn restore(&mut self, access: &Access, weight: f32) {
         if let Some(access) = self.sample.scale(access) {
             self.shelves(access.id)
-                .for_each(|shelf| shelf.restore(&access, weight));
+                .for_each(|evictor| evictor.restore(&access, weight));
             self.adapt();
         }
     }
 
     pub fn scores(&self) -> impl Iterator<Item = (&Spec, Score)> {
-        self.shadows.iter().map(|it| (it.shelf.spec(), it.score))
+        self.shadows.iter().map(|it| (it.evictor.spec(), it.score))
     }
 
-    fn shelves(&mut self, id: Id) -> impl Iterator<Item = &mut Shelf> {
+    fn shelves(&mut self, id: Id) -> impl Iterator<Item = &mut Evictor> {
         let shadows = match self.sample.includes(id) {
             true => &mut self.shadows[..],
             false => &mut [],
         };
-        shadows.iter_mut().map(|shadow| &mut shadow.shelf)
+        shadows.iter_mut().map(|shadow| &mut shadow.evictor)
     }
 
     fn adapt(&mut self) {
-        if self.sample.adapt(self.shadows.iter().map(|it| &it.shelf)) {
+        if self.sample.adapt(self.shadows.iter().map(|it| &it.evictor)) {
             for shadow in &mut self.shadows {
-                self.sample.fit(&mut shadow.shelf);
+                self.sample.fit(&mut shadow.evictor);
             }
         }
     }
@@ -195,9 +202,9 @@ impl Sample {
 
     /// Thins the sample when the shelves hold too many entries, and widens it when objects have
     /// grown too large for it. Returns whether it changed; then [`fit`](Self::fit) each shelf to it.
-    pub fn adapt<'a>(&mut self, shelves: impl Iterator<Item = &'a Shelf>) -> bool {
-        let (most, used) = shelves.fold((0, 0), |(most, used), shelf| {
-            (shelf.len().max(most), shelf.used().max(used))
+    pub fn adapt<'a>(&mut self, shelves: impl Iterator<Item = &'a Evictor>) -> bool {
+        let (most, used) = shelves.fold((0, 0), |(most, used), evictor| {
+            (evictor.len().max(most), evictor.used().max(used))
         });
         let limit = match self.shift {
             0 => EXACT_ENTRIES,
@@ -216,11 +223,11 @@ impl Sample {
         true
     }
 
-    pub fn fit(&self, shelf: &mut Shelf) {
-        let outside: Vec<Id> = shelf.ids().filter(|&id| !self.includes(id)).collect();
+    pub fn fit(&self, evictor: &mut Evictor) {
+        let outside: Vec<Id> = evictor.ids().filter(|&id| !self.includes(id)).collect();
         for id in outside {
-            shelf.remove(id);
+            evictor.remove(id);
         }
-        shelf.set_capacity(self.capacity >> self.shift, &mut |_| false, &mut Vec::new());
+        evictor.set_capacity(self.capacity >> self.shift, &mut |_| false, &mut Vec::new());
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Context;
 use parking_lot::Mutex;
 
-use super::journal::Note;
+use super::request_log::Note;
 use crate::settings::{self, LogFormat};
 use crate::{platform, text};
 

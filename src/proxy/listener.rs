@@ -135,7 +135,7 @@ impl Proxy {
             self.lines.close_all();
             let _ = tokio::time::timeout(DRAIN_IDLE, self.tasks.wait()).await;
         }
-        self.journal.flush();
+        self.request_log.flush();
     }
 }
 

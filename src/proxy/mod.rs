@@ -4,10 +4,10 @@ mod access_log;
 mod burst;
 mod connection;
 mod flow;
-mod journal;
 mod line;
 mod listener;
 mod problem;
+mod request_log;
 mod respond;
 mod target;
 mod tunnel;
@@ -26,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::burst::thread_woke;
-pub use self::journal::{Journal, Recent};
+pub use self::request_log::{Recent, RequestLog};
 pub use self::target::OWN_HOST;
 use crate::access::Gate;
 use crate::cache::Cache;
@@ -51,7 +51,7 @@ pub struct Proxy {
     deadline: Duration,
     gate: Gate,
     own_pages: OwnPages,
-    journal: Arc<Journal>,
+    request_log: Arc<RequestLog>,
     lines: line::Lines,
     tunnels: tunnel::Tunnels,
     /// Everything that a shutdown waits for.
@@ -80,7 +80,7 @@ impl Proxy {
             own_pages,
             lines: line::Lines::new(registry)?,
             tunnels: tunnel::Tunnels::new(settings, clock.clone(), registry)?,
-            journal: Arc::new(Journal::new(&settings.log, clock, registry)?),
+            request_log: Arc::new(RequestLog::new(&settings.log, clock, registry)?),
             tasks: TaskTracker::new(),
             draining: CancellationToken::new(),
         }))
@@ -90,8 +90,8 @@ impl Proxy {
         &self.cache
     }
 
-    pub fn journal(&self) -> &Journal {
-        &self.journal
+    pub fn request_log(&self) -> &RequestLog {
+        &self.request_log
     }
 
     pub fn is_draining(&self) -> bool {

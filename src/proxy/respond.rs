@@ -11,8 +11,8 @@ use http::{HeaderValue, Method, Response, StatusCode, Version, header};
 use http_body::{Body as _, Frame, SizeHint};
 
 use super::connection::Peer;
-use super::journal::{Journal, Note};
 use super::line::Open;
+use super::request_log::{Note, RequestLog};
 use super::{Proxy, burst};
 use crate::cache::{CacheStatus, Outcome, Query, Reply};
 use crate::message::{Body, BoxError, Fields};
@@ -127,7 +127,7 @@ impl Proxy {
             reply.fields = reply
                 .fields
                 .without(&[])
-                .add("Date", self.journal.date())
+                .add("Date", self.request_log.date())
                 .freeze();
         }
         if method == Method::HEAD {
@@ -166,12 +166,12 @@ impl Proxy {
 
         let (status, cache, client) = (reply.status, reply.cache, peer.address.ip());
         let elapsed = started.elapsed();
-        self.journal.count(cache.outcome, elapsed);
+        self.request_log.count(cache.outcome, elapsed);
         let (outcome, reason) = (cache.outcome, cache.detail);
         let account = match &reply.body {
             Body::Whole(bytes) => {
                 let bytes = bytes.len() as u64;
-                self.journal.record(&Note {
+                self.request_log.record(&Note {
                     client,
                     method,
                     target,
@@ -184,10 +184,10 @@ impl Proxy {
                 None
             }
             Body::Stream(_) => {
-                let (journal, method, target) =
-                    (self.journal.clone(), method.clone(), target.to_owned());
+                let (request_log, method, target) =
+                    (self.request_log.clone(), method.clone(), target.to_owned());
                 Some(Box::new(Account {
-                    journal,
+                    request_log,
                     client,
                     method,
                     target,
@@ -204,7 +204,7 @@ impl Proxy {
 
 /// A streamed response, which is recorded when it ends.
 struct Account {
-    journal: Arc<Journal>,
+    request_log: Arc<RequestLog>,
     client: std::net::IpAddr,
     method: Method,
     target: String,
@@ -216,7 +216,7 @@ struct Account {
 
 impl Drop for Account {
     fn drop(&mut self) {
-        self.journal.record(&Note {
+        self.request_log.record(&Note {
             client: self.client,
             method: &self.method,
             target: &self.target,

@@ -8,13 +8,13 @@ use super::backend::Backend;
 use super::keeper::Keeper;
 use super::trace::{Request, Trace};
 use super::{Case, Model, Tally};
-use crate::policy::{Access, Id, Shelf};
+use crate::policy::{Access, Evictor, Id};
 
 /// Requests between two updates of the shared progress count.
 const PROGRESS_STEP: usize = 4096;
 
 struct Cache<'a> {
-    shelf: Shelf,
+    evictor: Evictor,
     keeper: Option<Keeper<'a>>,
     /// Responses that are still being sent: when each ends, its object and its client.
     open: BinaryHeap<Reverse<(u64, Id, u32)>>,
@@ -35,7 +35,7 @@ pub fn replay(
     }
     let mut caches: Vec<_> = (0..model.caches.get())
         .map(|_| Cache {
-            shelf: Shelf::new(&case.policy, case.capacity, model.objective),
+            evictor: Evictor::new(&case.policy, case.capacity, model.objective),
             keeper: case.mode.map(|mode| Keeper::new(mode, trace, model)),
             open: BinaryHeap::new(),
             evicted: Vec::new(),
@@ -50,7 +50,7 @@ pub fn replay(
             backend.write(request.object);
         } else {
             let cache = &mut caches[cache_of(trace, model, index)];
-            if model.reports || !cache.shelf.contains(request.object.into()) {
+            if model.reports || !cache.evictor.contains(request.object.into()) {
                 backend.read(request.object);
             }
             let object = trace.objects[request.object as usize];
@@ -93,7 +93,7 @@ impl Cache<'_> {
     fn before_write(&mut self, request: &Request, backend: &Backend, tally: &mut Tally) {
         match &mut self.keeper {
             Some(keeper) => keeper.catch_up(request.time, backend, tally),
-            None => _ = self.shelf.remove(request.object.into()),
+            None => _ = self.evictor.remove(request.object.into()),
         }
     }
 
@@ -102,12 +102,12 @@ impl Cache<'_> {
             && end <= request.time
         {
             self.open.pop();
-            self.shelf.close(id, client);
+            self.evictor.close(id, client);
         }
         if let Some(keeper) = &mut self.keeper {
             keeper.catch_up(request.time, backend, tally);
         }
-        let hit = if self.shelf.hit(access) {
+        let hit = if self.evictor.hit(access) {
             self.keeper
                 .as_mut()
                 .is_none_or(|keeper| keeper.serves(request, backend, tally))
@@ -116,7 +116,7 @@ impl Cache<'_> {
             false
         };
         match request.open_ms {
-            0 => self.shelf.close(access.id, access.client),
+            0 => self.evictor.close(access.id, access.client),
             open => self.open.push(Reverse((
                 request.time + u64::from(open),
                 access.id,
@@ -133,7 +133,9 @@ impl Cache<'_> {
 
     fn store(&mut self, request: &Request, access: &Access, backend: &Backend, tally: &mut Tally) {
         self.evicted.clear();
-        let stored = self.shelf.admit(access, &mut |_| false, &mut self.evicted);
+        let stored = self
+            .evictor
+            .admit(access, &mut |_| false, &mut self.evicted);
         tally.evictions += self.evicted.len() as u64;
         tally.evicting_misses += u64::from(!self.evicted.is_empty());
         if let Some(keeper) = &mut self.keeper {

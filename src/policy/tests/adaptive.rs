@@ -21,7 +21,7 @@ fn shadows_of_a_small_cache_are_exact() {
     let mut shadows = shadows(DEFAULT_SHADOWS, 100);
     trace.iter().for_each(|access| shadows.request(access));
     for (spec, score) in shadows.scores() {
-        let hits = hits(&mut shelf(spec.name(), 100), &trace) as u64;
+        let hits = hits(&mut evictor(spec.name(), 100), &trace) as u64;
         let (requests, bytes, evictions) = (3000, 3000, 2900 - hits);
         assert_eq!(
             score,
@@ -50,7 +50,7 @@ fn shadows_of_a_large_cache_come_within_a_point_and_never_count_down() {
         );
         before = now;
     }
-    let exact = hits(&mut shelf("lru", 20_000), &trace) as u64;
+    let exact = hits(&mut evictor("lru", 20_000), &trace) as u64;
     assert_eq!(before.requests, 150_000);
     assert!(before.hits != exact && before.hits.abs_diff(exact) < 1500);
 }
@@ -92,7 +92,7 @@ fn auto_stays_near_the_best_policy_whatever_the_traffic() {
         ),
     ];
     for (name, trace) in workloads {
-        let hits = |spec| hits(&mut shelf(spec, 100), &trace);
+        let hits = |spec| hits(&mut evictor(spec, 100), &trace);
         let best = ["lru", "lfu", "arc", "lirs", "s3-fifo", "w-tinylfu"]
             .map(hits)
             .into_iter()
@@ -106,11 +106,11 @@ fn auto_stays_near_the_best_policy_whatever_the_traffic() {
 
 #[test]
 fn auto_does_not_flap_on_steady_traffic() {
-    let mut shelf = shelf("auto", 100);
+    let mut evictor = evictor("auto", 100);
     let mut leaders = Vec::new();
     for id in skewed(2000, 4).take(20_000) {
-        request(&mut shelf, &object(id, 1));
-        leaders.push(shelf.following().unwrap().to_owned());
+        request(&mut evictor, &object(id, 1));
+        leaders.push(evictor.following().unwrap().to_owned());
         leaders.dedup();
     }
     assert!(leaders.len() <= 3, "{leaders:?}");
@@ -118,24 +118,24 @@ fn auto_does_not_flap_on_steady_traffic() {
 
 #[test]
 fn auto_follows_a_new_leader_while_it_samples() {
-    let mut shelf = shelf("auto", 9000);
+    let mut evictor = evictor("auto", 9000);
     let drift = unit((0..80_000).map(|n| n / 3 + parts::mix(n) % 6000));
-    let followed = hits(&mut shelf, &drift);
-    assert_ne!(shelf.following(), Some("lirs"));
-    assert!(followed > hits(&mut self::shelf("lirs", 9000), &drift));
+    let followed = hits(&mut evictor, &drift);
+    assert_ne!(evictor.following(), Some("lirs"));
+    assert!(followed > hits(&mut self::evictor("lirs", 9000), &drift));
 }
 
 #[test]
 fn cache_with_free_room_never_refuses() {
     for spec in ["auto", "demand"] {
-        let mut shelf = shelf(spec, 1000);
+        let mut evictor = evictor(spec, 1000);
         for id in skewed(300, 1).take(2000) {
-            request(&mut shelf, &object(id, 1 + id % 40));
+            request(&mut evictor, &object(id, 1 + id % 40));
             if id % 7 == 0 {
-                shelf.remove(id);
-                let size = 1000 - shelf.used();
-                assert!(shelf.admit(&object(9999, size), &mut |_| false, &mut Vec::new()));
-                shelf.remove(9999);
+                evictor.remove(id);
+                let size = 1000 - evictor.used();
+                assert!(evictor.admit(&object(9999, size), &mut |_| false, &mut Vec::new()));
+                evictor.remove(9999);
             }
         }
     }
@@ -149,8 +149,8 @@ fn demand_spends_its_room_as_the_objective_says() {
         .map(|id| object(id, if id == 0 { 100 } else { 10 }))
         .collect();
     for (objective, holds_large) in [(Objective::Objects, false), (Objective::Bytes, true)] {
-        let mut shelf = Shelf::new(&"demand".parse().unwrap(), 100, objective);
-        hits(&mut shelf, &trace);
-        assert_eq!(shelf.contains(0), holds_large);
+        let mut evictor = Evictor::new(&"demand".parse().unwrap(), 100, objective);
+        hits(&mut evictor, &trace);
+        assert_eq!(evictor.contains(0), holds_large);
     }
 }

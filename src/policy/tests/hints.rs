@@ -14,14 +14,14 @@ const LIES: [fn(u64) -> [u64; 3]; 6] = [
 ];
 const FILE: Id = 1 << 40;
 
-fn fetch(shelf: &mut Shelf, backend: u32, id: Id, [reads, writes, total]: [u64; 3]) {
+fn fetch(evictor: &mut Evictor, backend: u32, id: Id, [reads, writes, total]: [u64; 3]) {
     let hint = Some(Hint {
         reads,
         writes,
         total,
     });
     request(
-        shelf,
+        evictor,
         &Access {
             hint,
             backend,
@@ -31,9 +31,9 @@ fn fetch(shelf: &mut Shelf, backend: u32, id: Id, [reads, writes, total]: [u64; 
 }
 
 /// Fetches files that nobody else has read, from a backend that had counted `total` reads.
-fn scan(shelf: &mut Shelf, backend: u32, ids: std::ops::Range<Id>, total: u64) {
+fn scan(evictor: &mut Evictor, backend: u32, ids: std::ops::Range<Id>, total: u64) {
     for (total, id) in (total + 1..).zip(ids) {
-        fetch(shelf, backend, id, [1, 0, total]);
+        fetch(evictor, backend, id, [1, 0, total]);
     }
 }
 
@@ -46,12 +46,12 @@ fn widely_read_file_survives_a_scan_after_one_fetch() {
                 if files == 4 && others > reads {
                     continue;
                 }
-                let mut shelf = shelf(spec, files * 1000);
-                scan(&mut shelf, 0, 0..earlier, others);
+                let mut evictor = evictor(spec, files * 1000);
+                scan(&mut evictor, 0, 0..earlier, others);
                 let total = others + earlier + reads;
-                fetch(&mut shelf, 0, FILE, [reads, 0, total]);
-                scan(&mut shelf, 0, 1000..2000, total);
-                assert!(shelf.contains(FILE), "{spec} {files} {earlier} {reads}");
+                fetch(&mut evictor, 0, FILE, [reads, 0, total]);
+                scan(&mut evictor, 0, 1000..2000, total);
+                assert!(evictor.contains(FILE), "{spec} {files} {earlier} {reads}");
             }
         }
     }
@@ -60,49 +60,49 @@ fn widely_read_file_survives_a_scan_after_one_fetch() {
 #[test]
 fn stored_hints_repeated_on_hits_do_not_hide_a_new_one() {
     for spec in ["lfu-ss", "auto"] {
-        let mut shelf = shelf(spec, 20_000);
+        let mut evictor = evictor(spec, 20_000);
         for _ in 0..50 {
-            scan(&mut shelf, 0, 0..10, 0);
+            scan(&mut evictor, 0, 0..10, 0);
         }
-        scan(&mut shelf, 0, 10..40, 10);
-        fetch(&mut shelf, 0, FILE, [100, 0, 140]);
-        scan(&mut shelf, 0, 1000..1200, 140);
-        assert!(shelf.contains(FILE), "{spec}");
+        scan(&mut evictor, 0, 10..40, 10);
+        fetch(&mut evictor, 0, FILE, [100, 0, 140]);
+        scan(&mut evictor, 0, 1000..1200, 140);
+        assert!(evictor.contains(FILE), "{spec}");
     }
 }
 
 #[test]
 fn hint_counts_under_auto_while_recency_leads() {
-    let mut shelf = shelf("auto", 20_000);
+    let mut evictor = evictor("auto", 20_000);
     for n in 0..3000 {
-        request(&mut shelf, &object(n / 4 + parts::mix(n) % 12, 1000));
+        request(&mut evictor, &object(n / 4 + parts::mix(n) % 12, 1000));
     }
-    assert_eq!(shelf.following(), Some("lru"));
-    fetch(&mut shelf, 1, FILE, [900, 0, 1000]);
-    scan(&mut shelf, 0, 1000..1500, 0);
-    assert!(shelf.contains(FILE));
+    assert_eq!(evictor.following(), Some("lru"));
+    fetch(&mut evictor, 1, FILE, [900, 0, 1000]);
+    scan(&mut evictor, 0, 1000..1500, 0);
+    assert!(evictor.contains(FILE));
 }
 
 #[test]
 fn auto_lets_a_hinted_file_go_once_nobody_has_used_it_for_long() {
-    let mut shelf = shelf("auto", 8000);
-    fetch(&mut shelf, 0, FILE, [900, 0, 1000]);
+    let mut evictor = evictor("auto", 8000);
+    fetch(&mut evictor, 0, FILE, [900, 0, 1000]);
     for n in 0..11_000 {
-        request(&mut shelf, &object(n / 4 + parts::mix(n) % 8, 1000));
+        request(&mut evictor, &object(n / 4 + parts::mix(n) % 8, 1000));
     }
-    assert!(!shelf.contains(FILE));
+    assert!(!evictor.contains(FILE));
 }
 
 #[test]
 fn file_written_as_often_as_read_does_not_survive() {
     for writes in [9000, 20_000] {
         for earlier in [0, 100] {
-            let mut shelf = shelf("lfu-ss", 20_000);
-            scan(&mut shelf, 0, 0..earlier, 0);
-            fetch(&mut shelf, 0, FILE, [9000, writes, 10_000]);
-            assert_eq!(shelf.weight(FILE), 1.0);
-            scan(&mut shelf, 0, 1000..1100, 10_000);
-            assert!(!shelf.contains(FILE));
+            let mut evictor = evictor("lfu-ss", 20_000);
+            scan(&mut evictor, 0, 0..earlier, 0);
+            fetch(&mut evictor, 0, FILE, [9000, writes, 10_000]);
+            assert_eq!(evictor.weight(FILE), 1.0);
+            scan(&mut evictor, 0, 1000..1100, 10_000);
+            assert!(!evictor.contains(FILE));
         }
     }
 }
@@ -116,10 +116,10 @@ fn senseless_hint_is_no_hint() {
             [1000, 0, 10],
             [1, u64::MAX, u64::MAX],
         ] {
-            let mut shelf = shelf(spec, 20_000);
-            scan(&mut shelf, 0, 0..10, 0);
-            fetch(&mut shelf, 0, FILE, hint);
-            assert_eq!(shelf.weight(FILE), 1.0, "{spec} {hint:?}");
+            let mut evictor = evictor(spec, 20_000);
+            scan(&mut evictor, 0, 0..10, 0);
+            fetch(&mut evictor, 0, FILE, hint);
+            assert_eq!(evictor.weight(FILE), 1.0, "{spec} {hint:?}");
         }
     }
 }
@@ -127,17 +127,17 @@ fn senseless_hint_is_no_hint() {
 #[test]
 fn later_hint_raises_a_resident() {
     for spec in ["lfu-ss", "demand", "auto"] {
-        let mut shelf = shelf(spec, 20_000);
-        scan(&mut shelf, 0, 0..40, 0);
+        let mut evictor = evictor(spec, 20_000);
+        scan(&mut evictor, 0, 0..40, 0);
         let hint = Hint {
             reads: 9000,
             writes: 0,
             total: 10_000,
         };
-        let resident = shelf.ids().max().unwrap();
-        shelf.rehint(resident, hint);
-        scan(&mut shelf, 0, 1000..1200, 10_000);
-        assert!(shelf.contains(resident), "{spec}");
+        let resident = evictor.ids().max().unwrap();
+        evictor.rehint(resident, hint);
+        scan(&mut evictor, 0, 1000..1200, 10_000);
+        assert!(evictor.contains(resident), "{spec}");
     }
 }
 
@@ -145,15 +145,18 @@ fn later_hint_raises_a_resident() {
 fn backend_that_lies_cannot_push_out_what_another_has_earned() {
     for spec in HINTED {
         for (number, lie) in LIES.iter().enumerate() {
-            let mut shelf = shelf(spec, 40_000);
+            let mut evictor = evictor(spec, 40_000);
             for n in 0..600 {
                 // Ten files in steady use, among twice as many requests to the liar.
                 match n % 3 {
-                    0 => _ = request(&mut shelf, &object(n / 3 % 10, 1000)),
-                    _ => fetch(&mut shelf, 1, 1000 + n, lie(n)),
+                    0 => _ = request(&mut evictor, &object(n / 3 % 10, 1000)),
+                    _ => fetch(&mut evictor, 1, 1000 + n, lie(n)),
                 }
             }
-            assert!((0..10).all(|id| shelf.contains(id)), "{spec}, lie {number}");
+            assert!(
+                (0..10).all(|id| evictor.contains(id)),
+                "{spec}, lie {number}"
+            );
         }
     }
 }
@@ -162,14 +165,17 @@ fn backend_that_lies_cannot_push_out_what_another_has_earned() {
 fn backend_that_lied_while_alone_gives_way() {
     for spec in HINTED {
         for (number, lie) in LIES.iter().enumerate() {
-            let mut shelf = shelf(spec, 40_000);
+            let mut evictor = evictor(spec, 40_000);
             for n in 0..100 {
-                fetch(&mut shelf, 1, 1000 + n, lie(n));
+                fetch(&mut evictor, 1, 1000 + n, lie(n));
             }
             for n in 0..300 {
-                request(&mut shelf, &object(n % 10, 1000));
+                request(&mut evictor, &object(n % 10, 1000));
             }
-            assert!((0..10).all(|id| shelf.contains(id)), "{spec}, lie {number}");
+            assert!(
+                (0..10).all(|id| evictor.contains(id)),
+                "{spec}, lie {number}"
+            );
         }
     }
 }
@@ -177,11 +183,11 @@ fn backend_that_lied_while_alone_gives_way() {
 #[test]
 fn counts_stay_finite_when_purges_keep_freeing_the_budget() {
     for spec in HINTED {
-        let mut shelf = shelf(spec, 1 << 30);
+        let mut evictor = evictor(spec, 1 << 30);
         for id in 3..2000 {
-            fetch(&mut shelf, 0, id, [1000, 0, 1000]);
-            shelf.remove(id - 3);
-            assert!(shelf.weight(id).is_finite(), "{spec}");
+            fetch(&mut evictor, 0, id, [1000, 0, 1000]);
+            evictor.remove(id - 3);
+            assert!(evictor.weight(id).is_finite(), "{spec}");
         }
     }
 }
@@ -233,7 +239,7 @@ fn lfu_ss_with_a_heap_equals_the_thesis_with_a_sort() {
     };
     let trace: Vec<_> = (1..=40_000).zip(skewed(200, 3)).map(hinted).collect();
     assert_eq!(
-        hits(&mut shelf("lfu-ss", 800), &trace),
+        hits(&mut evictor("lfu-ss", 800), &trace),
         thesis_hits(&trace, 800)
     );
 }

@@ -8,8 +8,8 @@ mod rules;
 
 use super::*;
 
-fn shelf(spec: &str, capacity: u64) -> Shelf {
-    Shelf::new(&spec.parse().unwrap(), capacity, Objective::Objects)
+fn evictor(spec: &str, capacity: u64) -> Evictor {
+    Evictor::new(&spec.parse().unwrap(), capacity, Objective::Objects)
 }
 
 fn object(id: Id, size: u64) -> Access {
@@ -22,26 +22,26 @@ fn object(id: Id, size: u64) -> Access {
 }
 
 /// Plays one request and returns what it evicted.
-fn request(shelf: &mut Shelf, access: &Access) -> Vec<Id> {
+fn request(evictor: &mut Evictor, access: &Access) -> Vec<Id> {
     let mut evicted = Vec::new();
-    if !shelf.hit(access) {
-        shelf.admit(access, &mut |_| false, &mut evicted);
+    if !evictor.hit(access) {
+        evictor.admit(access, &mut |_| false, &mut evicted);
     }
-    shelf.close(access.id, access.client);
+    evictor.close(access.id, access.client);
     evicted
 }
 
 /// Requests objects of size 1 and returns what that evicted.
-fn play(shelf: &mut Shelf, ids: impl IntoIterator<Item = Id>) -> Vec<Id> {
+fn play(evictor: &mut Evictor, ids: impl IntoIterator<Item = Id>) -> Vec<Id> {
     ids.into_iter()
-        .flat_map(|id| request(shelf, &object(id, 1)))
+        .flat_map(|id| request(evictor, &object(id, 1)))
         .collect()
 }
 
-fn hits(shelf: &mut Shelf, trace: &[Access]) -> usize {
+fn hits(evictor: &mut Evictor, trace: &[Access]) -> usize {
     let hit = |access: &&Access| {
-        let held = shelf.contains(access.id);
-        request(shelf, access);
+        let held = evictor.contains(access.id);
+        request(evictor, access);
         held
     };
     trace.iter().filter(hit).count()

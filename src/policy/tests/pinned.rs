@@ -75,7 +75,7 @@ fn trace(size: fn(Id) -> u64) -> Vec<Access> {
 fn every_policy_gives_its_known_hits() {
     let (even, uneven) = (trace(|_| 1), trace(|id| 1 + parts::mix(id) % 150));
     let measure = |row: &Row| {
-        let hits = |capacity, trace| hits(&mut shelf(row.name, capacity), trace);
+        let hits = |capacity, trace| hits(&mut evictor(row.name, capacity), trace);
         (row.name, hits(40, &even), hits(1200, &uneven))
     };
     assert_eq!(table().iter().map(measure).collect::<Vec<_>>(), HITS);

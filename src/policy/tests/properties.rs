@@ -8,7 +8,7 @@ const EXTREMES: [u64; 6] = [0, 1, 2, 1000, u64::MAX / 2, u64::MAX];
 
 /// A shelf beside a plain map of what it should hold.
 struct Model {
-    shelf: Shelf,
+    evictor: Evictor,
     sizes: BTreeMap<Id, u64>,
     random: fastrand::Rng,
     objects: u64,
@@ -18,7 +18,7 @@ impl Model {
     fn new(spec: &Spec, capacity: u64, objects: u64, seed: u64) -> Self {
         let objective = [Objective::Objects, Objective::Bytes][seed as usize % 2];
         Self {
-            shelf: Shelf::new(spec, capacity, objective),
+            evictor: Evictor::new(spec, capacity, objective),
             sizes: BTreeMap::new(),
             random: fastrand::Rng::with_seed(seed),
             objects,
@@ -63,28 +63,28 @@ impl Model {
         let was_resident = self.sizes.contains_key(&id);
         let (mut evicted, mut stored) = (Vec::new(), false);
         match self.random.u8(..100) {
-            0..30 => assert_eq!(self.shelf.hit(&access), was_resident),
-            30..70 => stored = self.shelf.admit(&access, &mut keep, &mut evicted),
+            0..30 => assert_eq!(self.evictor.hit(&access), was_resident),
+            30..70 => stored = self.evictor.admit(&access, &mut keep, &mut evicted),
             70..75 => {
-                stored = self.shelf.insist(&access, &mut keep, &mut evicted);
-                assert!(stored || pinned > 0 || size > self.shelf.capacity());
+                stored = self.evictor.force_admit(&access, &mut keep, &mut evicted);
+                assert!(stored || pinned > 0 || size > self.evictor.capacity());
             }
-            75..83 => stored = self.shelf.resize(id, size, &mut keep, &mut evicted),
-            83..88 => assert_eq!(self.shelf.remove(id), self.sizes.remove(&id).is_some()),
+            75..83 => stored = self.evictor.resize(id, size, &mut keep, &mut evicted),
+            83..88 => assert_eq!(self.evictor.remove(id), self.sizes.remove(&id).is_some()),
             88..92 => {
                 let hint = self.hint();
-                self.shelf.rehint(id, hint);
+                self.evictor.rehint(id, hint);
             }
-            92..97 => self.shelf.close(id, access.client),
-            97..99 if !was_resident && size <= self.shelf.capacity() - self.shelf.used() => {
-                self.shelf.restore(&access, access.cost * 100.0);
+            92..97 => self.evictor.close(id, access.client),
+            97..99 if !was_resident && size <= self.evictor.capacity() - self.evictor.used() => {
+                self.evictor.restore(&access, access.cost * 100.0);
                 stored = true;
             }
             _ => {
-                let capacity = self.shelf.capacity();
-                self.shelf
+                let capacity = self.evictor.capacity();
+                self.evictor
                     .set_capacity(capacity - capacity / 64, &mut keep, &mut evicted);
-                self.shelf.set_capacity(capacity, &mut keep, &mut evicted);
+                self.evictor.set_capacity(capacity, &mut keep, &mut evicted);
             }
         }
         for victim in evicted {
@@ -94,23 +94,23 @@ impl Model {
         if stored {
             self.sizes.insert(id, size);
         }
-        assert_eq!(self.shelf.contains(id), self.sizes.contains_key(&id));
-        assert_eq!(self.shelf.len(), self.sizes.len());
-        assert!(self.shelf.used() <= self.shelf.capacity());
-        let weight = self.shelf.weight(id);
+        assert_eq!(self.evictor.contains(id), self.sizes.contains_key(&id));
+        assert_eq!(self.evictor.len(), self.sizes.len());
+        assert!(self.evictor.used() <= self.evictor.capacity());
+        let weight = self.evictor.weight(id);
         assert!(weight.is_finite() && weight >= 0.0, "weight {weight}");
     }
 
     /// Takes steps, then checks the accounts.
     fn run(&mut self, steps: usize) {
         (0..steps).for_each(|_| self.step());
-        assert_eq!(self.shelf.used(), self.sizes.values().sum::<u64>());
+        assert_eq!(self.evictor.used(), self.sizes.values().sum::<u64>());
     }
 
     /// Checks that the policy still knows every entry, by having it evict them all.
     fn drain(mut self) {
         let mut evicted = Vec::new();
-        self.shelf.set_capacity(0, &mut |_| false, &mut evicted);
+        self.evictor.set_capacity(0, &mut |_| false, &mut evicted);
         for victim in evicted {
             assert!(self.sizes.remove(&victim).is_some());
         }
@@ -142,7 +142,7 @@ fn the_same_holds_once_policies_sample() {
         println!("{spec}");
         let mut model = Model::new(&spec, entries * 10, entries * 2, 7);
         for id in 0..entries {
-            model.shelf.restore(&object(id, 10), (id % 4) as f32);
+            model.evictor.restore(&object(id, 10), (id % 4) as f32);
             model.sizes.insert(id, 10);
         }
         model.run(entries as usize * 3);
@@ -171,8 +171,8 @@ fn switching_policy_loses_no_entry() {
     let specs: Vec<_> = specs().collect();
     for spec in specs.iter().chain(specs.iter().rev()) {
         model.run(200);
-        model.shelf.switch(spec);
-        assert!(model.sizes.keys().all(|&id| model.shelf.contains(id)));
+        model.evictor.switch(spec);
+        assert!(model.sizes.keys().all(|&id| model.evictor.contains(id)));
     }
     model.drain();
 }
@@ -180,7 +180,7 @@ fn switching_policy_loses_no_entry() {
 #[test]
 fn history_stays_bounded_under_an_endless_scan() {
     for spec in specs() {
-        let mut shelf = Shelf::new(&spec, 4, Objective::Objects);
+        let mut evictor = Evictor::new(&spec, 4, Objective::Objects);
         // These two keep far more than they hold, up to a fixed limit.
         let (requests, limit) = match spec.name() {
             "demand" | "auto" => (50_000, 33_000),
@@ -190,7 +190,7 @@ fn history_stays_bounded_under_an_endless_scan() {
         for id in 0..requests {
             let client = id as u32;
             request(
-                &mut shelf,
+                &mut evictor,
                 &Access {
                     client,
                     backend: client,
@@ -198,7 +198,7 @@ fn history_stays_bounded_under_an_endless_scan() {
                 },
             );
         }
-        assert!(shelf.history() <= limit, "{spec}: {}", shelf.history());
+        assert!(evictor.history() <= limit, "{spec}: {}", evictor.history());
     }
 }
 
@@ -206,19 +206,19 @@ fn history_stays_bounded_under_an_endless_scan() {
 fn kept_entries_are_not_all_asked_about_on_every_miss() {
     for spec in specs() {
         for free in [0, 10] {
-            let mut shelf = Shelf::new(&spec, 300 + free, Objective::Objects);
-            play(&mut shelf, 0..300);
+            let mut evictor = Evictor::new(&spec, 300 + free, Objective::Objects);
+            play(&mut evictor, 0..300);
             let mut asked = 0;
             let mut keep = |id| {
                 asked += 1;
                 id < 300
             };
             for id in 1000..1200 {
-                shelf.admit(&object(id, 1), &mut keep, &mut Vec::new());
+                evictor.admit(&object(id, 1), &mut keep, &mut Vec::new());
             }
             let per_miss = if free == 0 { 66 } else { 3 };
             assert!(asked <= 300 + 200 * per_miss, "{spec}: {asked}");
-            assert!((0..300).all(|id| shelf.contains(id)), "{spec}");
+            assert!((0..300).all(|id| evictor.contains(id)), "{spec}");
         }
     }
 }

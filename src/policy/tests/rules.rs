@@ -28,20 +28,20 @@ fn each_policy_chooses_the_victims_its_paper_names() {
     ];
     for &(spec, requests, victims) in cases {
         assert_eq!(
-            play(&mut shelf(spec, 3), requests.iter().copied()),
+            play(&mut evictor(spec, 3), requests.iter().copied()),
             victims,
             "{spec}"
         );
     }
 }
 
-fn play_sized(spec: &str, capacity: u64, objects: &[(Id, u64)]) -> (Shelf, Vec<Id>) {
-    let mut shelf = shelf(spec, capacity);
+fn play_sized(spec: &str, capacity: u64, objects: &[(Id, u64)]) -> (Evictor, Vec<Id>) {
+    let mut evictor = evictor(spec, capacity);
     let evicted = objects
         .iter()
-        .flat_map(|&(id, size)| request(&mut shelf, &object(id, size)))
+        .flat_map(|&(id, size)| request(&mut evictor, &object(id, size)))
         .collect();
-    (shelf, evicted)
+    (evictor, evicted)
 }
 
 #[test]
@@ -61,17 +61,17 @@ fn size_decides_where_the_policy_says_so() {
 #[test]
 fn object_larger_than_the_capacity_evicts_nothing() {
     for row in table() {
-        let (shelf, evicted) = play_sized(row.name, 10, &[(1, 1), (2, 11)]);
-        assert!(evicted.is_empty() && shelf.contains(1) && !shelf.contains(2));
+        let (evictor, evicted) = play_sized(row.name, 10, &[(1, 1), (2, 11)]);
+        assert!(evicted.is_empty() && evictor.contains(1) && !evictor.contains(2));
     }
 }
 
 #[test]
 fn crash_evicts_the_oldest_of_the_largest_directory() {
-    let mut shelf = shelf("crash", 4);
+    let mut evictor = evictor("crash", 4);
     let mut get = |id, group| {
         request(
-            &mut shelf,
+            &mut evictor,
             &Access {
                 group,
                 ..object(id, 1)
@@ -86,7 +86,7 @@ fn crash_evicts_the_oldest_of_the_largest_directory() {
 
 #[test]
 fn without_overlaps_intra_is_lru_and_both_is_inter() {
-    let victims = |spec| play(&mut shelf(spec, 20), skewed(100, 1).take(1000));
+    let victims = |spec| play(&mut evictor(spec, 20), skewed(100, 1).take(1000));
     assert_eq!(victims("intra"), victims("lru"));
     assert_eq!(victims("both"), victims("inter"));
 }
@@ -94,38 +94,38 @@ fn without_overlaps_intra_is_lru_and_both_is_inter() {
 #[test]
 fn intra_keeps_a_file_that_one_client_had_open_with_a_recent_one() {
     for (second_client, victim) in [(0, 3), (1, 1)] {
-        let mut shelf = shelf("intra", 3);
+        let mut evictor = evictor("intra", 3);
         let second = Access {
             client: second_client,
             ..object(2, 1)
         };
         for access in [object(1, 1), second] {
-            shelf.admit(&access, &mut |_| false, &mut Vec::new());
+            evictor.admit(&access, &mut |_| false, &mut Vec::new());
         }
-        shelf.close(1, 0);
-        shelf.close(2, second_client);
-        assert_eq!(play(&mut shelf, [3, 2, 4]), [victim]);
+        evictor.close(1, 0);
+        evictor.close(2, second_client);
+        assert_eq!(play(&mut evictor, [3, 2, 4]), [victim]);
     }
 }
 
 #[test]
 fn spared_victim_goes_first_once_it_may() {
-    let mut shelf = shelf("lru", 3);
-    play(&mut shelf, [1, 2, 3]);
+    let mut evictor = evictor("lru", 3);
+    play(&mut evictor, [1, 2, 3]);
     let mut evicted = Vec::new();
-    assert!(shelf.admit(&object(4, 1), &mut |id| id == 1, &mut evicted));
+    assert!(evictor.admit(&object(4, 1), &mut |id| id == 1, &mut evicted));
     assert_eq!(evicted, [2]);
-    assert_eq!(play(&mut shelf, [5, 6]), [1, 3]);
+    assert_eq!(play(&mut evictor, [5, 6]), [1, 3]);
 }
 
 #[test]
 fn nothing_is_evicted_for_an_object_that_kept_entries_leave_no_room_for() {
-    let mut shelf = shelf("lru", 3);
-    play(&mut shelf, [1, 2, 3]);
+    let mut evictor = evictor("lru", 3);
+    play(&mut evictor, [1, 2, 3]);
     let mut evicted = Vec::new();
-    assert!(!shelf.admit(&object(4, 3), &mut |id| id == 3, &mut evicted));
-    assert!(!shelf.resize(1, 3, &mut |id| id == 3, &mut evicted));
-    assert_eq!((evicted.len(), shelf.used()), (0, 3));
+    assert!(!evictor.admit(&object(4, 3), &mut |id| id == 3, &mut evicted));
+    assert!(!evictor.resize(1, 3, &mut |id| id == 3, &mut evicted));
+    assert_eq!((evicted.len(), evictor.used()), (0, 3));
 }
 
 #[test]
@@ -141,18 +141,18 @@ fn frequency_survives_a_restart_and_a_switch() {
         "demand",
         "auto",
     ] {
-        let mut before = shelf(spec, 10);
+        let mut before = evictor(spec, 10);
         play(&mut before, [1; 12].into_iter().chain(2..=10));
-        let mut restarted = shelf(spec, 10);
+        let mut restarted = evictor(spec, 10);
         for id in 1..=10 {
             restarted.restore(&object(id, 1), before.weight(id));
         }
-        let mut switched = shelf("lru", 10);
+        let mut switched = evictor("lru", 10);
         play(&mut switched, [1; 12].into_iter().chain(2..=10));
         switched.switch(before.spec());
-        for mut shelf in [restarted, switched] {
-            play(&mut shelf, 100..115);
-            assert!(shelf.contains(1), "{spec}");
+        for mut evictor in [restarted, switched] {
+            play(&mut evictor, 100..115);
+            assert!(evictor.contains(1), "{spec}");
         }
     }
 }

@@ -27,9 +27,9 @@ pub(super) use self::inner::Tunnel;
 use self::intercept::Interceptor;
 use self::sniff::{Opening, Replay};
 use super::connection::Peer;
-use super::journal::Note;
 use super::line::Line;
 use super::problem::Problem;
+use super::request_log::Note;
 use super::respond::Answered;
 use super::{OWN_HOST, Proxy};
 use crate::access::{self, Denied, EMULATOR_HOST, Reach};
@@ -211,7 +211,8 @@ impl Proxy {
             };
             let backend = Replay::after(backend_said, backend);
             let host = name.as_deref().unwrap_or(call.target.host());
-            self.journal.count(Outcome::Tunnel, call.started.elapsed());
+            self.request_log
+                .count(Outcome::Tunnel, call.started.elapsed());
             let bytes = self.relay_for(Some(host), client, backend).await;
             self.record_tunnel(&call, StatusCode::OK, reason, bytes);
         })
@@ -291,13 +292,13 @@ impl Proxy {
 
     /// Accounts for a tunnel that carried nothing.
     fn note_tunnel(&self, call: &Call, status: StatusCode, reason: &'static str) {
-        self.journal
+        self.request_log
             .count(outcome_of(status), call.started.elapsed());
         self.record_tunnel(call, status, reason, 0);
     }
 
     fn record_tunnel(&self, call: &Call, status: StatusCode, reason: &'static str, bytes: u64) {
-        self.journal.record(&Note {
+        self.request_log.record(&Note {
             client: call.client.ip(),
             method: &Method::CONNECT,
             target: &call.authority(),

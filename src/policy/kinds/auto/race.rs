@@ -1,7 +1,7 @@
 //! The candidates of `auto`, and the rule by which the lead changes.
 
 use crate::policy::shadows::Sample;
-use crate::policy::{Access, Hint, Id, Objective, Policy, Shelf};
+use crate::policy::{Access, Evictor, Hint, Id, Objective, Policy};
 
 /// Requests between two looks at the standings.
 const ROUND: u64 = 16;
@@ -32,7 +32,7 @@ const OPENER_WITH_SIZES: usize = 1;
 const RECENCY: usize = 2;
 
 struct Candidate {
-    shelf: Shelf,
+    evictor: Evictor,
     missed: bool,
     /// What it has saved beyond the leader, fading.
     lead: f64,
@@ -61,7 +61,7 @@ pub struct Race {
 impl Race {
     pub fn new(margin: f64, horizon: f64, objective: Objective) -> Self {
         let candidate = |name: &str| Candidate {
-            shelf: Shelf::new(
+            evictor: Evictor::new(
                 &name.parse().expect("candidates are in the table"),
                 0,
                 objective,
@@ -91,9 +91,9 @@ impl Race {
         };
         self.open(access.size);
         self.each(|candidate, evicted| {
-            candidate.missed = !candidate.shelf.hit(&access);
+            candidate.missed = !candidate.evictor.hit(&access);
             if candidate.missed {
-                candidate.shelf.admit(&access, &mut |_| false, evicted);
+                candidate.evictor.admit(&access, &mut |_| false, evicted);
             }
         });
         let stake = match self.objective {
@@ -119,7 +119,7 @@ impl Race {
     pub fn restore(&mut self, access: &Access, weight: f32) {
         if let Some(access) = self.sample.scale(access) {
             self.open(access.size);
-            self.each(|it, _| it.shelf.restore(&access, weight));
+            self.each(|it, _| it.evictor.restore(&access, weight));
             self.adapt();
         }
     }
@@ -127,7 +127,7 @@ impl Race {
     pub fn resize(&mut self, id: Id, size: u64) {
         if self.sample.includes(id) {
             self.each(|it, evicted| {
-                if !it.shelf.resize(id, size, &mut |_| false, evicted) && it.shelf.remove(id) {
+                if !it.evictor.resize(id, size, &mut |_| false, evicted) && it.evictor.remove(id) {
                     evicted.push(id);
                 }
             });
@@ -140,20 +140,20 @@ impl Race {
             .scale_hint(hint)
             .filter(|_| self.sample.includes(id))
         {
-            self.each(|it, _| it.shelf.rehint(id, hint));
+            self.each(|it, _| it.evictor.rehint(id, hint));
         }
     }
 
     pub fn remove(&mut self, id: Id) {
         if self.sample.includes(id) {
-            self.each(|it, _| _ = it.shelf.remove(id));
+            self.each(|it, _| _ = it.evictor.remove(id));
         }
     }
 
     pub fn set_capacity(&mut self, capacity: u64) {
         if std::mem::replace(&mut self.sample.capacity, capacity) != capacity {
             let scaled = capacity / self.sample.stands_for();
-            self.each(|it, evicted| it.shelf.set_capacity(scaled, &mut |_| false, evicted));
+            self.each(|it, evicted| it.evictor.set_capacity(scaled, &mut |_| false, evicted));
         }
     }
 
@@ -187,12 +187,12 @@ impl Race {
     pub fn history(&self) -> usize {
         self.candidates
             .iter()
-            .map(|it| it.shelf.len() + it.shelf.history())
+            .map(|it| it.evictor.len() + it.evictor.history())
             .sum()
     }
 
-    fn leading(&self) -> &Shelf {
-        &self.candidates[self.leader].shelf
+    fn leading(&self) -> &Evictor {
+        &self.candidates[self.leader].evictor
     }
 
     /// Does something to every candidate, and notes what the leader evicts.
@@ -226,10 +226,10 @@ impl Race {
         let was_exact = self.is_exact();
         if self
             .sample
-            .adapt(self.candidates.iter().map(|it| &it.shelf))
+            .adapt(self.candidates.iter().map(|it| &it.evictor))
         {
             for candidate in &mut self.candidates {
-                self.sample.fit(&mut candidate.shelf);
+                self.sample.fit(&mut candidate.evictor);
             }
             self.changed |= was_exact != self.is_exact();
         }
@@ -237,12 +237,12 @@ impl Race {
 
     /// Hands the lead to the best rival that is ahead by more than chance and the cost of changing.
     fn review(&mut self) {
-        let shelf = self.leading();
-        let fading = 1.0 - ROUND as f64 / (self.horizon * shelf.len() as f64 + BASE_HORIZON);
+        let evictor = self.leading();
+        let fading = 1.0 - ROUND as f64 / (self.horizon * evictor.len() as f64 + BASE_HORIZON);
         let cost = SWITCH_COST
             * match self.objective {
-                Objective::Objects => shelf.len() as f64,
-                Objective::Bytes => shelf.used() as f64,
+                Objective::Objects => evictor.len() as f64,
+                Objective::Bytes => evictor.used() as f64,
             };
         let mut best = (0.0, self.leader);
         for (index, rival) in self.candidates.iter_mut().enumerate() {

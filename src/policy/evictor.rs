@@ -14,7 +14,7 @@ const MAX_WEIGHT: f32 = 1e9;
 ///
 /// Methods that make room take `keep`, which says whether an entry must be passed over, and append
 /// the ids they evict to `evicted`.
-pub struct Shelf {
+pub struct Evictor {
     spec: Spec,
     objective: Objective,
     policy: Box<dyn Policy>,
@@ -33,7 +33,7 @@ enum Demand<'a> {
     Shrinking,
 }
 
-impl Shelf {
+impl Evictor {
     pub fn new(spec: &Spec, capacity: u64, objective: Objective) -> Self {
         let mut entries = Entries::default();
         entries.capacity = capacity;
@@ -71,7 +71,7 @@ impl Shelf {
     }
 
     /// As [`admit`](Self::admit), but the policy may not refuse.
-    pub fn insist(
+    pub fn force_admit(
         &mut self,
         access: &Access,
         keep: &mut dyn FnMut(Id) -> bool,

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::log::Place;
 use super::value::Value;
-use super::{Shared, Standing};
+use super::{Fleet, Standing};
 use crate::clock::millis;
 use crate::message::Url;
 use crate::redis::Error;
@@ -43,7 +43,7 @@ pub enum Lookup<T> {
 /// Leave to store the answer of a fetch that begins now. Dropping it tells the proxies that are
 /// waiting for that answer to fetch their own.
 pub struct Ticket {
-    shared: Shared,
+    shared: Fleet,
     url: Url,
     keys: Keys,
     place: Place,
@@ -69,7 +69,7 @@ struct Keys {
 
 type Hash = HashMap<Vec<u8>, Vec<u8>>;
 
-impl Shared {
+impl Fleet {
     /// Offers each intact, unpurged record of `url` to `accept`. If none will do and another proxy
     /// is fetching the URL, waits for that one. All of it takes at most about the deadline.
     pub async fn lookup<T>(&self, url: &Url, accept: impl FnMut(Bytes) -> Option<T>) -> Lookup<T> {

@@ -63,14 +63,14 @@ struct Series {
     latency: Histogram,
 }
 
-pub struct Journal {
+pub struct RequestLog {
     series: [Series; Outcome::ALL.len()],
     recent: Mutex<VecDeque<Recent>>,
     log: Option<AccessLog>,
     clock: Clock,
 }
 
-impl Journal {
+impl RequestLog {
     pub(super) fn new(
         settings: &settings::Log,
         clock: Clock,

@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::log::{BATCH, Entry, Place};
-use super::{Notice, Shared, Standing};
+use super::{Fleet, Notice, Standing};
 use crate::message::Selector;
 use crate::platform;
 use crate::redis::Error;
@@ -28,7 +28,7 @@ struct Saved {
     unsent: Vec<Notice>,
 }
 
-impl Shared {
+impl Fleet {
     /// Tells the fleet of a purge that the caller applies here. From now on no lookup here finds
     /// what it covers, whether or not Redis can be reached.
     pub fn purge(&self, selector: Selector) {
@@ -107,7 +107,7 @@ impl Shared {
 }
 
 struct Follower<'a, A> {
-    shared: &'a Shared,
+    shared: &'a Fleet,
     apply: A,
     /// The last entry applied; `None` until this proxy first meets the log.
     place: Option<Place>,

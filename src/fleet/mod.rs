@@ -27,7 +27,7 @@ pub struct Options {
 }
 
 #[derive(Clone)]
-pub struct Shared(Arc<Inner>);
+pub struct Fleet(Arc<Inner>);
 
 struct Inner {
     redis: Redis,
@@ -51,7 +51,7 @@ enum Standing {
     Read(View),
 }
 
-impl Shared {
+impl Fleet {
     /// Needs a tokio runtime, but no running Redis. Nothing is shared until [`Self::follow`] runs.
     pub fn new(options: Options, registry: &Registry) -> Result<Self, SetupError> {
         let redis = Redis::new(options.redis, registry)?;
