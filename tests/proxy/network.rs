@@ -1,0 +1,1 @@
+//! Backends on a network that changes, and backends that bend the protocols.
