@@ -97,7 +97,7 @@ impl Collector for Links {
             for known in &links {
                 if self.backends.is_labelled(&known.origin) {
                     self.named
-                        .with_label_values(&[&known.origin, state.name()])
+                        .with_label_values(&[known.origin.as_str(), state.name()])
                         .set((known.link == state).into());
                 }
             }
