@@ -67,9 +67,9 @@ pub fn bracketed_time(text: &str) -> Option<u64> {
     if let Ok(moment) = OffsetDateTime::parse(text, common) {
         return milliseconds(moment);
     }
-    let parts: Option<Vec<u8>> = text.split(':').map(|part| part.parse().ok()).collect();
-    match parts.as_deref() {
-        Some(&[day, hour, minute, second]) => {
+    let parts: Vec<Option<u8>> = text.split(':').map(|part| part.parse().ok()).collect();
+    match parts[..] {
+        [Some(day), Some(hour), Some(minute), Some(second)] => {
             let [day, hour, minute, second] = [day, hour, minute, second].map(u64::from);
             Some((((day * 24 + hour) * 60 + minute) * 60 + second) * 1000)
         }
