@@ -1,5 +1,8 @@
-//! A set of stored responses, as a purge or a pin names it.
+//! A set of stored responses, as a purge, a pin or a write names it.
 
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
 use super::Url;
@@ -19,6 +22,10 @@ pub enum Selector {
         name: String,
     },
     All,
+    /// This URL's path, under any query and in any spelling.
+    Path(Url),
+    /// That path, and every path below it.
+    Folder(Url),
 }
 
 impl Selector {
@@ -37,6 +44,47 @@ impl Selector {
                 origin.as_ref().is_none_or(|origin| origin == url.origin()) && groups.contains(name)
             }
             Self::All => true,
+            Self::Path(path) => {
+                path.origin() == url.origin() && Self::segments(path).eq(Self::segments(url))
+            }
+            Self::Folder(folder) => {
+                let mut inside = Self::segments(url);
+                folder.origin() == url.origin()
+                    && Self::segments(folder).all(|name| inside.next() == Some(name))
+            }
+        }
+    }
+
+    /// The names in a URL's path, percent-decoded. Clients differ in what they encode and in
+    /// whether a folder ends in a slash, and a write must find the file under each spelling.
+    pub fn segments(url: &Url) -> impl Iterator<Item = Cow<'_, [u8]>> {
+        let names = url.path().split('/').filter(|name| !name.is_empty());
+        names.map(|name| percent_decode_str(name).into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_holds_what_is_below_it_and_a_path_only_itself() {
+        let target: Url = "http://a/d/caf%C3%A9?sig=1".parse().unwrap();
+        for (url, in_path, in_folder) in [
+            ("http://a/d/caf%c3%a9", true, true),
+            ("http://a/%64/caf%C3%A9/?sig=2", true, true),
+            ("http://a/d/caf%C3%A9/x/y", false, true),
+            ("http://a/d/caf%C3%A9s", false, false),
+            ("http://a/d/", false, false),
+            ("http://a:81/d/caf%C3%A9", false, false),
+        ] {
+            let selected = |selector: Selector| selector.matches(&url.parse().unwrap(), &[]);
+            assert_eq!(selected(Selector::Path(target.clone())), in_path, "{url}");
+            assert_eq!(
+                selected(Selector::Folder(target.clone())),
+                in_folder,
+                "{url}"
+            );
         }
     }
 }

@@ -1,11 +1,34 @@
 //! What a write makes out of date (RFC 9111 §4.4) and cache groups (RFC 9875).
 
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 
 use crate::message::{Fields, Selector, Url};
 
 /// The most groups that one response can join or invalidate.
 pub const MAX_GROUPS: usize = 128;
+
+/// The methods that IANA's registry lists as safe. The `http` crate knows only RFC 9110's.
+pub fn is_safe(method: &Method) -> bool {
+    method.is_safe() || matches!(method.as_str(), "PROPFIND" | "REPORT" | "SEARCH" | "QUERY")
+}
+
+/// What a request may change, judged from the request alone. A URL does not show whether it is a
+/// folder, so whatever is deleted, moved or overwritten is taken to be one (RFC 4918 §9).
+pub fn written(method: &Method, url: &Url, request: &HeaderMap) -> Vec<Selector> {
+    let destination = || {
+        let named = String::from_utf8_lossy(request.get("destination")?.as_bytes());
+        let destination = url.join(named.trim())?;
+        (destination.origin() == url.origin()).then_some(Selector::Folder(destination))
+    };
+    let (target, destination) = match method.as_str() {
+        _ if is_safe(method) => return Vec::new(),
+        "DELETE" => (Selector::Folder(url.clone()), None),
+        "MOVE" => (Selector::Folder(url.clone()), destination()),
+        "COPY" => (Selector::Path(url.clone()), destination()),
+        _ => (Selector::Path(url.clone()), None),
+    };
+    [target].into_iter().chain(destination).collect()
+}
 
 /// The stored responses that an answer to `method` on `url` invalidates. A backend can name only
 /// its own.

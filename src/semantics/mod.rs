@@ -13,6 +13,7 @@ pub mod vary;
 
 pub use self::date::{format_date, parse_date};
 pub use self::directives::Directives;
+pub use self::invalidation::{is_safe, written};
 pub use self::not_stored::NotStored;
 pub use self::reuse::Standing;
 pub use self::storable::{Exchange, Leave, Terms, judge};
