@@ -99,7 +99,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
                 ..Default::default()
             };
             let upstream = Upstream::new(options, &registry)?;
-            Source::Gateway(Gateway::new(backend, upstream, counters.clone(), clock))
+            Source::Gateway(Gateway::new(backend, upstream, counters.clone()))
         }
         None => {
             let options = FilesOptions {

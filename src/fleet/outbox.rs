@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::Notice;
+use super::notice::Notice;
 use crate::message::Url;
 
 /// Past this they all become one [`Notice::Lost`].
@@ -18,7 +18,7 @@ pub struct Outbox {
 impl Outbox {
     pub fn push(&mut self, mut notice: Notice) {
         if self.notices.len() >= MAX_UNSENT {
-            // An API that is written to over and over fills the box with a few URLs.
+            // An API that is written to over and over fills the outbox with repeats of a few URLs.
             let mut seen = std::collections::HashSet::new();
             self.notices
                 .retain(|(_, notice)| seen.insert(serde_json::to_string(notice).ok()));
@@ -52,7 +52,7 @@ impl Outbox {
         self.notices.drain(..sent);
     }
 
-    /// Whether Redis may still hold a copy of this that was purged here.
+    /// Whether an unsent purge covers this response, which Redis may therefore still hold.
     pub fn covers(&self, url: &Url, groups: &[String]) -> bool {
         self.notices.iter().any(|(_, notice)| match notice {
             Notice::Purge(selector) => selector.matches(url, groups),

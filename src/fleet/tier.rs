@@ -1,31 +1,34 @@
 //! The second tier: one Redis hash for each URL, with a field for each variant.
 //!
 //! Purging a URL empties its hash and gives it a new generation, so a fetch that began earlier
-//! cannot store. Wider purges delete nothing: each reader passes over what they cover.
+//! cannot store. Wider purges delete nothing: each reader skips the records that they cover.
 
 use std::collections::HashMap;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use ::redis::{Script, cmd, pipe};
 use bytes::Bytes;
 use ring::digest::{SHA256, digest};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
+use tracing::{Instrument, debug, debug_span};
 
-use super::log::Place;
+use super::metrics::Metrics;
+use super::notice::Position;
+use super::purges::Purges;
 use super::value::Value;
-use super::{Fleet, Standing};
 use crate::clock::millis;
 use crate::message::Url;
-use crate::redis::Error;
+use crate::redis::{Error, Redis};
 
 const MAX_VARIANTS: usize = 8;
-/// The longest that Redis keeps a URL after its last store, and so whatever a wide purge left.
+/// The longest that Redis keeps a URL after its last store. Records under a wide purge expire so.
 const MAX_KEEP: Duration = Duration::from_secs(24 * 3600);
 /// A fetch that takes longer is not shared, so a purge need not be remembered for much longer.
 const MAX_FETCH: Duration = Duration::from_secs(300);
-pub const MAX_SENDING_BYTES: usize = 32 << 20;
-/// How long other proxies take one's word that it is fetching, or that the answer is not shareable.
+const MAX_SENDING_BYTES: usize = 32 << 20;
+/// The lifetime of a URL's claim key, which tells other proxies [`FETCHING`] or [`NOT_SHARED`].
 const CLAIM: Duration = Duration::from_secs(2);
 const FETCHING: &str = "fetching";
 const NOT_SHARED: &str = "not shared";
@@ -35,18 +38,18 @@ static STORE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/
 
 pub enum Lookup<T> {
     Found(T),
-    /// Fetch from the backend, and hand in the ticket with the answer.
+    /// Fetch from the backend, and store the response with this permit.
     Missing(Ticket),
     Unavailable,
 }
 
-/// Leave to store the answer of a fetch that begins now. Dropping it tells the proxies that are
-/// waiting for that answer to fetch their own.
+/// A permit to store the response of a fetch that begins now. Dropping it tells the proxies that
+/// are waiting for that response to fetch their own.
 pub struct Ticket {
-    shared: Fleet,
+    tier: Arc<Tier>,
     url: Url,
     keys: Keys,
-    place: Place,
+    position: Position,
     generation: Vec<u8>,
     issued: Instant,
     claimed: bool,
@@ -58,8 +61,14 @@ pub struct Object {
     pub record: Bytes,
     /// Its cache groups (RFC 9875), for purges.
     pub groups: Vec<String>,
-    /// How long it is of use.
+    /// How long it stays fresh.
     pub keep: Duration,
+}
+
+enum Sent {
+    Stored,
+    /// The URL was purged after the fetch began.
+    Purged,
 }
 
 struct Keys {
@@ -69,10 +78,29 @@ struct Keys {
 
 type Hash = HashMap<Vec<u8>, Vec<u8>>;
 
-impl Fleet {
-    /// Offers each intact, unpurged record of `url` to `accept`. If none will do and another proxy
-    /// is fetching the URL, waits for that one. All of it takes at most about the deadline.
-    pub async fn lookup<T>(&self, url: &Url, accept: impl FnMut(Bytes) -> Option<T>) -> Lookup<T> {
+pub struct Tier {
+    redis: Redis,
+    purges: Arc<Purges>,
+    /// Bytes of records on their way to Redis.
+    sending: Arc<Semaphore>,
+    metrics: Metrics,
+}
+
+impl Tier {
+    pub fn new(redis: Redis, purges: Arc<Purges>, metrics: Metrics) -> Self {
+        Self {
+            redis,
+            purges,
+            sending: Arc::new(Semaphore::new(MAX_SENDING_BYTES)),
+            metrics,
+        }
+    }
+
+    pub async fn lookup<T>(
+        self: &Arc<Self>,
+        url: &Url,
+        accept: impl FnMut(Bytes) -> Option<T>,
+    ) -> Lookup<T> {
         let mut damaged = false;
         let found = self.search(url, accept, &mut damaged).await;
         let found = found.unwrap_or(Lookup::Unavailable);
@@ -82,22 +110,20 @@ impl Fleet {
             Lookup::Missing(_) => "miss",
             Lookup::Unavailable => "unavailable",
         };
-        self.0.metrics.lookups.with_label_values(&[result]).inc();
+        debug!(result, "looked in the shared tier");
+        self.metrics.lookups.with_label_values(&[result]).inc();
         found
     }
 
     async fn search<T>(
-        &self,
+        self: &Arc<Self>,
         url: &Url,
         mut accept: impl FnMut(Bytes) -> Option<T>,
         damaged: &mut bool,
     ) -> Option<Lookup<T>> {
         let issued = Instant::now();
-        let redis = &self.0.redis;
-        let place = match &*self.0.view.borrow() {
-            Standing::Read(view) => view.place(),
-            Standing::Starting | Standing::Unread => return None,
-        };
+        let redis = &self.redis;
+        let position = self.purges.position()?;
         let redis = redis.until(issued + redis.deadline());
         let keys = self.keys(url);
         let mut read = cmd("HGETALL");
@@ -118,7 +144,7 @@ impl Fleet {
             return Some(Lookup::Found(found));
         }
 
-        // Reading again behind the claim catches a store that has landed since the first read.
+        // The hash is read again after the claim, in case a record was stored since the first read.
         let mut claim = pipe();
         claim
             .cmd("SET")
@@ -141,10 +167,10 @@ impl Fleet {
             let left = (redis.deadline() * 3 / 4).saturating_sub(issued.elapsed());
             if !awaited || left.is_zero() {
                 return Some(Lookup::Missing(Ticket {
-                    shared: self.clone(),
+                    tier: self.clone(),
                     url: url.clone(),
                     keys,
-                    place,
+                    position,
                     generation,
                     issued,
                     claimed,
@@ -165,41 +191,32 @@ impl Fleet {
         let mut variants = hash.into_iter().filter(|(field, _)| field != GENERATION);
         variants.find_map(|(_, bytes)| {
             let bytes = Bytes::from(bytes);
-            let value = Value::open(url, &bytes);
+            let value = Value::decode(url, &bytes);
             *damaged |= value.is_none();
-            let value = value.filter(|value| !self.is_purged(url, value.place, &value.groups))?;
+            let value =
+                value.filter(|value| !self.purges.cover(url, value.position, &value.groups))?;
             accept(bytes.slice_ref(value.record))
         })
     }
 
-    fn is_purged(&self, url: &Url, fetched: Place, groups: &[String]) -> bool {
-        // In this order, because a purge joins the view before it leaves the outbox.
-        let unsent = self.0.outbox.lock().covers(url, groups);
-        unsent
-            || match &*self.0.view.borrow() {
-                Standing::Read(view) => view.covers(url, fetched, groups),
-                Standing::Starting | Standing::Unread => true,
-            }
-    }
-
-    /// Deletes every variant of `url`, and voids the tickets that are out for it.
-    pub(super) async fn forget(&self, url: &Url) -> Result<(), Error> {
-        static FORGET: LazyLock<Script> =
-            LazyLock::new(|| Script::new(include_str!("lua/forget.lua")));
+    /// Deletes every variant of `url`, and makes the permits issued for it void.
+    pub async fn delete(&self, url: &Url) -> Result<(), Error> {
+        static DELETE: LazyLock<Script> =
+            LazyLock::new(|| Script::new(include_str!("lua/delete.lua")));
         let keys = self.keys(url);
-        let mut forget = FORGET.key(keys.variants);
-        forget
+        let mut delete = DELETE.key(keys.variants);
+        delete
             .key(keys.claim)
             .arg(fastrand::u64(..))
             .arg(millis(MAX_FETCH * 2));
-        self.0.redis.patient().script(&forget).await
+        self.redis.for_background().script(&delete).await
     }
 
-    /// A digest keeps keys short, and what a query string holds out of them.
+    /// Keys hold a digest of the URL, so that they are short and show no query string.
     fn keys(&self, url: &Url) -> Keys {
         let digest = digest(&SHA256, url.as_str().as_bytes());
         let tag = (digest.as_ref().iter().take(16)).fold(0, |tag, &b| tag << 8 | u128::from(b));
-        let key = |name| self.0.redis.key(&format!("{tag:032x}"), name);
+        let key = |name| self.redis.key(&format!("{tag:032x}"), name);
         Keys {
             variants: key("variants-1"),
             claim: key("claim"),
@@ -208,32 +225,39 @@ impl Fleet {
 }
 
 impl Ticket {
-    /// Stores `object` in the background, unless its URL was purged since the ticket was issued.
+    /// Stores `object` in the background, unless its URL was purged since the permit was issued.
     pub fn store(mut self, object: Object) {
-        let shared = self.shared.clone();
+        let tier = self.tier.clone();
         let weight = object.record.len().clamp(1024, MAX_SENDING_BYTES) as u32;
-        let room = shared.0.sending.clone().try_acquire_many_owned(weight);
-        tokio::spawn(async move {
+        let room = tier.sending.clone().try_acquire_many_owned(weight);
+        let storing = async move {
             let result = match room {
                 Ok(_room) => self.send(object).await,
                 Err(_) => None,
             };
             let result = match result {
-                Some(true) => "stored",
-                Some(false) => "purged",
+                Some(Sent::Stored) => "stored",
+                Some(Sent::Purged) => "purged",
                 None => "failed",
             };
-            shared.0.metrics.stores.with_label_values(&[result]).inc();
-        });
+            debug!(result, "offered a response to the shared tier");
+            tier.metrics.stores.with_label_values(&[result]).inc();
+        };
+        tokio::spawn(storing.instrument(debug_span!("share")));
     }
 
-    async fn send(&mut self, object: Object) -> Option<bool> {
+    /// `None` if the fetch took too long or Redis failed.
+    async fn send(&mut self, object: Object) -> Option<Sent> {
         (self.issued.elapsed() < MAX_FETCH).then_some(())?;
-        if self.shared.is_purged(&self.url, self.place, &object.groups) {
-            return Some(false);
+        if self
+            .tier
+            .purges
+            .cover(&self.url, self.position, &object.groups)
+        {
+            return Some(Sent::Purged);
         }
         let value = Value {
-            place: self.place,
+            position: self.position,
             groups: object.groups,
             record: &object.record,
         };
@@ -241,13 +265,13 @@ impl Ticket {
         store.key(&self.keys.claim).arg(&self.generation[..]);
         store
             .arg(format!("{:016x}", object.variant))
-            .arg(value.seal(&self.url)?);
+            .arg(value.encode(&self.url)?);
         store
             .arg(millis(object.keep.min(MAX_KEEP)).max(1))
             .arg(MAX_VARIANTS);
-        let stored = self.shared.0.redis.patient().script(&store).await.ok()?;
+        let stored = self.tier.redis.for_background().script(&store).await.ok()?;
         self.claimed = false;
-        Some(stored)
+        Some(if stored { Sent::Stored } else { Sent::Purged })
     }
 }
 
@@ -261,7 +285,7 @@ impl Drop for Ticket {
                 .arg("XX")
                 .arg("PX")
                 .arg(millis(CLAIM));
-            let redis = self.shared.0.redis.patient();
+            let redis = self.tier.redis.for_background();
             // If this fails, the claim runs out by itself.
             runtime.spawn(async move { redis.query::<()>(&give_up).await.ok() });
         }

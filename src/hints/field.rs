@@ -13,10 +13,10 @@ pub const CHECK: &str = "check";
 /// The largest integer that a structured field holds (RFC 9651 §3.3.1).
 pub const MAX_COUNT: u64 = 999_999_999_999_999;
 
-/// Over all the field's lines. A hint with every key at its largest takes about 100.
+/// The limit on all the field's lines together. A hint with every key at its largest takes about 100.
 const MAX_FIELD_BYTES: usize = 1024;
 
-/// What a backend says of one object. The counts are as it gave them, so they may disagree.
+/// What a backend says of one object. The counts are unchecked: `reads` may exceed `total`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Hint {

@@ -49,7 +49,7 @@ pub struct Held {
 }
 
 /// A path that is in neither `changed` nor `unknown` is current. `changed` must be present, so that
-/// a backend which answers every request with some JSON is not taken to vouch for everything.
+/// a backend which answers every request with some JSON is not taken to confirm every copy.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Validated {
     pub changed: Vec<Changed>,

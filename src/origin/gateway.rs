@@ -2,7 +2,7 @@
 //! write passes through, or when a response's validator differs from the last one seen.
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header};
@@ -13,44 +13,40 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::counters::{Counters, Key, Look, Record, State};
-use super::protocol::Sight;
-use super::reply::{Refusal, Reply, reply};
-use super::{hint_for, is_read};
+use super::counters::{Counters, Epoch, Key, Observation, Record, State};
+use super::reads::{hint_for, is_read};
+use super::response::{Refusal, Reply, reply};
 use crate::access::Reach;
-use crate::clock::Clock;
 use crate::hints;
 use crate::message::{Body, Fields, Url, list, remove_hop_by_hop};
 use crate::semantics::range::parse_content_range;
 use crate::semantics::{Directives, parse_date};
 use crate::upstream::{Answer, Outgoing, Upstream};
 
-/// For this long what the backend said of an object answers every cache that asks, so the backend
-/// gets no more checks from ten thousand caches than from one.
-const TRUST_MS: u64 = 1_000;
+/// How long the result of a check with the backend is reused, so that the backend gets no more
+/// checks from ten thousand caches than from one.
+const CHECK_REUSE: Duration = Duration::from_secs(1);
 /// Checks under way to the backend, for all callers together.
 const MAX_CHECKS: usize = 16;
-/// What is not checked by then is reported as unknown.
+/// Paths of a batch that are not checked in this time are reported as unknown.
 const CHECK_DEADLINE: Duration = Duration::from_secs(3);
 const MAX_VALIDATOR_BYTES: usize = 256;
-/// A body that a check brings is read, to keep the connection, only up to this size.
+/// The body of an answer to a check is read up to this size, so that the connection can be reused.
 const MAX_DRAINED_BYTES: usize = 64 << 10;
 
 pub struct Gateway {
     backend: Url,
     upstream: Upstream,
     counters: Counters,
-    clock: Clock,
     checks: Semaphore,
 }
 
 impl Gateway {
-    pub fn new(backend: Url, upstream: Upstream, counters: Counters, clock: Clock) -> Self {
+    pub fn new(backend: Url, upstream: Upstream, counters: Counters) -> Self {
         Self {
             backend,
             upstream,
             counters,
-            clock,
             checks: Semaphore::new(MAX_CHECKS),
         }
     }
@@ -67,9 +63,9 @@ impl Gateway {
         let upgrade = asked
             .contains_key(header::UPGRADE)
             .then(|| hyper::upgrade::on(&mut request));
-        prepare(request.headers_mut(), &asked, peer);
+        forward_fields(request.headers_mut(), &asked, peer);
 
-        let look = self.counters.ledger().look();
+        let epoch = self.counters.counts().epoch();
         let outgoing = Outgoing::new(url, Reach::Local, request.map(Body::stream));
         let mut answer = self.upstream.send(outgoing).await.map_err(|error| {
             let proxy_status = format!("pannier-origin; error={}", error.proxy_status());
@@ -78,13 +74,13 @@ impl Gateway {
 
         let mut fields = answer.fields.without(&[hints::NAME, "location"]);
         if let Some(location) = answer.fields.first("location") {
-            fields.add("Location", local(location, &self.backend));
+            fields.add("Location", relative_location(location, &self.backend));
         }
         if let (Some(client), Some((backend, protocol))) = (upgrade, answer.upgrade.take()) {
             fields.add("Connection", "upgrade").add("Upgrade", protocol);
-            tokio::spawn(splice(client, backend));
+            tokio::spawn(tunnel(client, backend));
         } else if matches!(method, Method::GET | Method::HEAD) {
-            let state = self.observe(&key, look, &asked, &answer);
+            let state = self.observe(&key, epoch, &asked, &answer);
             if matches!(answer.status.as_u16(), 200 | 206 | 304) {
                 if is_read(&method, &asked, answer.status, &answer.fields) {
                     self.count_read(&key, &asked, &answer);
@@ -99,7 +95,7 @@ impl Gateway {
         } else if !method.is_safe()
             && (answer.status.is_success() || answer.status.is_redirection())
         {
-            self.counters.ledger().write(&key, State::Unknown);
+            self.counters.counts().write(&key, State::Unknown);
             self.counters.commit().await;
         }
         Ok(reply(answer.status, &fields.freeze(), answer.body))
@@ -116,28 +112,34 @@ impl Gateway {
                 .and_then(parse_content_range)
                 .map(|(_, size)| size),
         };
-        let mut ledger = self.counters.ledger();
-        ledger.read(key, 1);
-        // Only a client without a cookie shows that anyone may have it.
+        let mut counts = self.counters.counts();
+        counts.read(key, 1);
+        // Only an answer to a request without a cookie shows that the object is public.
         let personal = is_personal(asked, fields);
         if personal || !asked.contains_key(header::COOKIE) {
-            ledger.describe(key, !personal, size);
+            counts.describe(key, !personal, size);
         }
     }
 
-    /// Tells the ledger what a response shows of its object, and returns the state that the
-    /// response belongs to, if that can be told.
-    fn observe(&self, key: &Key, look: Look, asked: &HeaderMap, answer: &Answer) -> Option<State> {
-        let mut ledger = self.counters.ledger();
-        let known = ledger
+    /// Records the state that a response shows its object to be in. Returns that state, unless the
+    /// response may be another variant.
+    fn observe(
+        &self,
+        key: &Key,
+        epoch: Epoch,
+        asked: &HeaderMap,
+        answer: &Answer,
+    ) -> Option<State> {
+        let mut counts = self.counters.counts();
+        let known = counts
             .get(key)
             .map(|record| record.state.clone())
             .unwrap_or_default();
         let state = state_of(asked, answer.status, &answer.fields, &known);
         match &state {
-            Some(state) => ledger.observe(key, look, state.clone(), self.clock.now().steady),
+            Some(state) => counts.observe(key, epoch, state.clone(), Instant::now()),
             // With no validator to go by, the version still follows the writes that pass through.
-            None if known == State::Unknown && ledger.is_unchanged_since(key, look) => {
+            None if known == State::Unknown && counts.is_unchanged_since(key, epoch) => {
                 return Some(known);
             }
             None => {}
@@ -146,34 +148,42 @@ impl Gateway {
     }
 
     /// Checks each path with the backend, unless that has just been done.
-    pub(super) async fn look_at(&self, paths: Vec<String>) -> Vec<Sight> {
-        let mut sights: Vec<_> = (paths.iter())
-            .map(|path| Sight {
+    pub(super) async fn observe_all(&self, paths: Vec<String>) -> Vec<Observation> {
+        let mut observations: Vec<_> = (paths.iter())
+            .map(|path| Observation {
                 key: Key::new(path),
                 state: State::Unknown,
             })
             .collect();
         // Callers with the same list start at different places, and so share the work.
-        let mut order: Vec<_> = paths.into_iter().zip(&mut sights).collect();
+        let mut order: Vec<_> = paths.into_iter().zip(&mut observations).collect();
         fastrand::shuffle(&mut order);
         let checks =
-            stream::iter(order).for_each_concurrent(MAX_CHECKS, |(path, sight)| async move {
-                sight.state = self.check(&path, &sight.key).await.unwrap_or_default();
+            stream::iter(order).for_each_concurrent(MAX_CHECKS, |(path, observation)| async move {
+                observation.state = self
+                    .check(&path, &observation.key)
+                    .await
+                    .unwrap_or_default();
             });
         // Those that the deadline cuts off stay unknown.
         let _ = timeout(CHECK_DEADLINE, checks).await;
-        sights
+        observations
     }
 
-    /// Only for paths that have come through before, so a caller cannot aim requests at others.
+    /// Asks the backend for the state of `path`. Only paths that clients have requested are checked,
+    /// so that a batch cannot make the gateway request any other.
     async fn check(&self, path: &str, key: &Key) -> Option<State> {
-        let recent = |record: &Record| self.clock.now().steady < record.confirmed + TRUST_MS;
-        let mut record = self.counters.ledger().get(key)?.clone();
+        let recent = |record: &Record| {
+            record
+                .confirmed
+                .is_some_and(|at| at.elapsed() < CHECK_REUSE)
+        };
+        let mut record = self.counters.counts().get(key)?.clone();
         if recent(&record) {
             return Some(record.state);
         }
-        let _turn = self.checks.acquire().await.ok()?;
-        record = self.counters.ledger().get(key)?.clone();
+        let _permit = self.checks.acquire().await.ok()?;
+        record = self.counters.counts().get(key)?.clone();
         if recent(&record) {
             return Some(record.state);
         }
@@ -198,10 +208,10 @@ impl Gateway {
             .header(hints::NAME, hints::CHECK)
             .body(Body::empty())
             .ok()?;
-        let (asked, look) = (request.headers().clone(), self.counters.ledger().look());
+        let (asked, epoch) = (request.headers().clone(), self.counters.counts().epoch());
         let outgoing = Outgoing::new(self.backend.with_path(path), Reach::Local, request);
         let answer = self.upstream.send(outgoing).await.ok()?;
-        let state = self.observe(key, look, &asked, &answer);
+        let state = self.observe(key, epoch, &asked, &answer);
         let _ = http_body_util::Limited::new(answer.body, MAX_DRAINED_BYTES)
             .collect()
             .await;
@@ -210,7 +220,7 @@ impl Gateway {
 }
 
 /// Turns a client's fields into those for the backend.
-fn prepare(headers: &mut HeaderMap, asked: &HeaderMap, peer: IpAddr) {
+fn forward_fields(headers: &mut HeaderMap, asked: &HeaderMap, peer: IpAddr) {
     remove_hop_by_hop(headers);
     if let Some(protocol) = asked.get(header::UPGRADE) {
         headers.insert(header::UPGRADE, protocol.clone());
@@ -242,15 +252,15 @@ fn prepare(headers: &mut HeaderMap, asked: &HeaderMap, peer: IpAddr) {
 }
 
 /// A redirect to the backend's own address would take the client past the gateway.
-fn local<'a>(location: &'a [u8], backend: &Url) -> &'a [u8] {
+fn relative_location<'a>(location: &'a [u8], backend: &Url) -> &'a [u8] {
     let path = location.strip_prefix(backend.origin().as_bytes());
     path.filter(|path| path.starts_with(b"/") && !matches!(path.get(1), Some(b'/' | b'\\')))
         .unwrap_or(location)
 }
 
-async fn splice(client: OnUpgrade, backend: OnUpgrade) {
+async fn tunnel(client: OnUpgrade, backend: OnUpgrade) {
     if let Ok((client, backend)) = tokio::try_join!(client, backend) {
-        // Either side may end it in any way.
+        // An error only means that one side has closed the tunnel.
         let _ =
             tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(backend))
                 .await;
@@ -373,9 +383,12 @@ mod tests {
     #[test]
     fn only_redirects_to_the_backend_itself_are_made_relative() {
         let backend = "http://app:3000".parse().unwrap();
-        assert_eq!(local(b"http://app:3000/a?b", &backend), b"/a?b");
+        assert_eq!(relative_location(b"http://app:3000/a?b", &backend), b"/a?b");
         for other in ["http://app:30001/a", "http://app:3000//other/", "/a"] {
-            assert_eq!(local(other.as_bytes(), &backend), other.as_bytes());
+            assert_eq!(
+                relative_location(other.as_bytes(), &backend),
+                other.as_bytes()
+            );
         }
     }
 }

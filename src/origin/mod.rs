@@ -4,24 +4,22 @@ mod counters;
 mod files;
 mod gateway;
 mod protocol;
-mod reply;
+mod reads;
+mod response;
 mod server;
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, Method, Request, StatusCode};
+use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
 
 pub use self::counters::{Counters, Journal, OpenError};
-use self::counters::{Key, State};
 pub use self::files::{Files, FilesOptions};
 pub use self::gateway::Gateway;
-use self::reply::{Refusal, Reply};
+use self::reads::is_check;
+use self::response::{Refusal, Reply};
 pub use self::server::serve;
-use crate::hints::{self, Hint};
-use crate::message::Fields;
-use crate::semantics::range::parse_content_range;
 
 const MAX_URL_BYTES: usize = 16 << 10;
 
@@ -97,49 +95,5 @@ impl Origin {
 
     fn count(&self, kind: &str) {
         self.requests.with_label_values(&[kind]).inc();
-    }
-}
-
-fn is_check(request: &HeaderMap) -> bool {
-    hints::is_check(
-        request
-            .get_all(hints::NAME)
-            .iter()
-            .map(|line| line.as_bytes()),
-    )
-}
-
-/// Whether an answer means that someone began to read the object. A player that fetches a film in
-/// a hundred ranges has read it once.
-fn is_read(method: &Method, request: &HeaderMap, status: StatusCode, response: &Fields) -> bool {
-    let asks_for_start = || {
-        request
-            .get("range")
-            .is_none_or(|range| range.as_bytes().starts_with(b"bytes=0-"))
-    };
-    let from_start = match status {
-        StatusCode::OK => true,
-        StatusCode::NOT_MODIFIED => asks_for_start(),
-        StatusCode::PARTIAL_CONTENT => (response
-            .first("content-range")
-            .and_then(parse_content_range))
-        .map_or_else(asks_for_start, |(range, _)| range.start == 0),
-        _ => false,
-    };
-    from_start && method == Method::GET && !is_check(request)
-}
-
-/// The hint for a response that carries `state`. It has a version only if that is the state which
-/// the version stands for, so that no cache files a body under another body's version.
-async fn hint_for(counters: &Counters, key: &Key, state: Option<&State>) -> Hint {
-    counters.refresh([key]).await;
-    let ledger = counters.ledger();
-    let hint = ledger.hint(key);
-    let current = ledger
-        .get(key)
-        .is_some_and(|record| Some(&record.state) == state);
-    Hint {
-        version: hint.version.filter(|_| current),
-        ..hint
     }
 }

@@ -6,8 +6,8 @@ use prometheus::TextEncoder;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::counters::{Key, Record, State};
-use super::reply::{Limited, Refusal, Reply, reply};
+use super::counters::{Key, Observation, Record, State};
+use super::response::{LimitedBody, Refusal, Reply, reply};
 use super::{Origin, Source};
 use crate::hints::{self, Changed, Held, Hint, Popular, Report, Validate, Validated};
 use crate::message::Body;
@@ -16,14 +16,9 @@ pub const PREFIX: &str = "/.well-known/cache-hints/";
 const METRICS_PATH: &str = "/.well-known/cache-hints/metrics";
 const DEFAULT_POPULAR_ITEMS: usize = 1_000;
 
-/// What a look at one object came to.
-pub struct Sight {
-    pub key: Key,
-    pub state: State,
-}
-
+/// How a cache's copy compares with the object.
 #[derive(Debug, PartialEq)]
-enum Verdict {
+enum Validation {
     Current,
     Changed { behind: Option<u64> },
     Gone,
@@ -73,7 +68,7 @@ impl Origin {
                 .collect(),
         };
         self.counters
-            .ledger()
+            .counts()
             .report(&report.id, hits)
             .map_err(|backlog| {
                 Refusal::new(
@@ -90,46 +85,46 @@ impl Origin {
         self.count("validate");
         at_most(items.len(), hints::MAX_VALIDATE_ITEMS)?;
         let paths = items.iter().map(|held| held.path.clone()).collect();
-        let sights = match &self.source {
-            Source::Files(files) => files.look_at(paths).await?,
-            Source::Gateway(gateway) => gateway.look_at(paths).await,
+        let observations = match &self.source {
+            Source::Files(files) => files.observe_all(paths).await?,
+            Source::Gateway(gateway) => gateway.observe_all(paths).await,
         };
         self.counters
-            .refresh(sights.iter().map(|sight| &sight.key))
+            .refresh(observations.iter().map(|observation| &observation.key))
             .await;
 
         let one_tag = matches!(self.source, Source::Files(_));
         let mut answer = Validated::default();
-        let ledger = self.counters.ledger();
-        for (held, Sight { key, state }) in items.into_iter().zip(sights) {
-            let record = ledger.get(&key);
-            let verdict = judge(&held, &state, record, one_tag);
+        let counts = self.counters.counts();
+        for (held, Observation { key, state }) in items.into_iter().zip(observations) {
+            let record = counts.get(&key);
+            let validation = compare(&held, &state, record, one_tag);
             let path = held.path;
-            if let Some(record) = record.filter(|_| verdict != Verdict::Gone) {
+            if let Some(record) = record.filter(|_| validation != Validation::Gone) {
                 // The holder of a copy that is not known to be current must keep its own version.
-                let current = verdict == Verdict::Current && record.state == state;
+                let current = validation == Validation::Current && record.state == state;
                 let hint = Hint {
                     version: current.then_some(record.version),
-                    ..ledger.hint(&key)
+                    ..counts.hint(&key)
                 };
                 answer.hints.insert(path.clone(), hint);
             }
-            match verdict {
-                Verdict::Current => {}
-                Verdict::Unknown => answer.unknown.push(path),
-                Verdict::Gone => answer.changed.push(Changed {
+            match validation {
+                Validation::Current => {}
+                Validation::Unknown => answer.unknown.push(path),
+                Validation::Gone => answer.changed.push(Changed {
                     path,
                     behind: None,
                     gone: true,
                 }),
-                Verdict::Changed { behind } => answer.changed.push(Changed {
+                Validation::Changed { behind } => answer.changed.push(Changed {
                     path,
                     behind,
                     gone: false,
                 }),
             }
         }
-        drop(ledger);
+        drop(counts);
         json(&answer)
     }
 
@@ -147,13 +142,13 @@ impl Origin {
         };
         let files = self
             .counters
-            .ledger()
+            .counts()
             .most_read(hints::MAX_POPULAR_ITEMS.min(limit));
         json(&Popular { files })
     }
 
     fn metrics(&self) -> Result<Reply, Refusal> {
-        self.objects.set(self.counters.ledger().len() as i64);
+        self.objects.set(self.counters.counts().len() as i64);
         let text = TextEncoder::new().encode_to_string(&self.registry.gather());
         let text = text.map_err(std::io::Error::other)?;
         Ok(uncached(
@@ -163,9 +158,9 @@ impl Origin {
     }
 }
 
-/// Whether the copy `held` is the object that was just found in `state`. `one_tag` says that an
-/// object has no other entity tag than the one in its state, as a backend's variants may.
-fn judge(held: &Held, state: &State, record: Option<&Record>, one_tag: bool) -> Verdict {
+/// Compares a cache's copy with the object, which was just observed in `state`. `one_tag` is true
+/// for files, where another entity tag means a change; behind a gateway it may mean a variant.
+fn compare(held: &Held, state: &State, record: Option<&Record>, one_tag: bool) -> Validation {
     let record = record.filter(|record| record.state == *state || *state == State::Unknown);
     let gap =
         (record.zip(held.version)).and_then(|(record, held)| record.version.checked_sub(held));
@@ -175,17 +170,17 @@ fn judge(held: &Held, state: &State, record: Option<&Record>, one_tag: bool) -> 
         .as_deref()
         .map(|tag| tag.strip_prefix("W/").unwrap_or(tag));
     match (state, tag) {
-        (State::Gone, _) => Verdict::Gone,
-        (_, Some(_)) if tag == state.validator() => Verdict::Current,
-        _ if behind.is_some() => Verdict::Changed { behind },
-        (State::Seen { .. }, Some(_)) if one_tag => Verdict::Changed { behind },
-        (State::Seen { .. }, None) if gap == Some(0) => Verdict::Current,
-        _ => Verdict::Unknown,
+        (State::Gone, _) => Validation::Gone,
+        (_, Some(_)) if tag == state.validator() => Validation::Current,
+        _ if behind.is_some() => Validation::Changed { behind },
+        (State::Seen { .. }, Some(_)) if one_tag => Validation::Changed { behind },
+        (State::Seen { .. }, None) if gap == Some(0) => Validation::Current,
+        _ => Validation::Unknown,
     }
 }
 
 async fn read<T: DeserializeOwned>(request: Request<Incoming>) -> Result<T, Refusal> {
-    let mut body = Limited::new(request.into_body(), hints::MAX_MESSAGE_BYTES as u64);
+    let mut body = LimitedBody::new(request.into_body(), hints::MAX_MESSAGE_BYTES as u64);
     let mut text = Vec::new();
     while let Some(chunk) = body.chunk().await? {
         text.extend_from_slice(&chunk);
@@ -235,17 +230,17 @@ mod tests {
         };
         let mut record = Record::default();
         (record.version, record.state) = (5, state.clone());
-        let changed = |behind| Verdict::Changed { behind };
-        for (etag, version, one_tag, verdict) in [
-            (Some("W/\"new\""), Some(2), true, Verdict::Current),
-            (None, Some(5), true, Verdict::Current),
+        let changed = |behind| Validation::Changed { behind };
+        for (etag, version, one_tag, validation) in [
+            (Some("W/\"new\""), Some(2), true, Validation::Current),
+            (None, Some(5), true, Validation::Current),
             (Some("\"old\""), Some(2), true, changed(Some(3))),
             (None, Some(4), false, changed(Some(1))),
             // The counters were lost, and have come round to the same version.
             (Some("\"old\""), Some(5), true, changed(None)),
-            (Some("\"new-gzip\""), Some(5), false, Verdict::Unknown),
-            (None, Some(9), true, Verdict::Unknown),
-            (None, None, true, Verdict::Unknown),
+            (Some("\"new-gzip\""), Some(5), false, Validation::Unknown),
+            (None, Some(9), true, Validation::Unknown),
+            (None, None, true, Validation::Unknown),
         ] {
             let held = Held {
                 path: "/a".into(),
@@ -253,8 +248,8 @@ mod tests {
                 etag: etag.map(Into::into),
             };
             assert_eq!(
-                judge(&held, &state, Some(&record), one_tag),
-                verdict,
+                compare(&held, &state, Some(&record), one_tag),
+                validation,
                 "{held:?}"
             );
         }

@@ -6,6 +6,8 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -14,9 +16,10 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tracing::{Instrument, debug, debug_span};
 
 use super::Origin;
-use super::reply::Refusal;
+use super::response::Refusal;
 
 /// For a request's head, and so also for the wait between requests.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
@@ -32,7 +35,8 @@ pub async fn serve(origin: Origin, listener: TcpListener, stop: CancellationToke
         while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
             match accepted {
                 Ok((stream, peer)) => {
-                    connections.spawn(converse(origin.clone(), stream, peer.ip(), stop.clone()));
+                    let serving = serve_connection(origin.clone(), stream, peer.ip(), stop.clone());
+                    connections.spawn(serving.instrument(debug_span!("connection", %peer)));
                 }
                 // Most likely out of descriptors, until some connection closes.
                 Err(_) => sleep(Duration::from_millis(50)).await,
@@ -51,13 +55,24 @@ pub async fn serve(origin: Origin, listener: TcpListener, stop: CancellationToke
     tokio::join!(serving, origin.counters.maintain(drained.clone()));
 }
 
-async fn converse(origin: Arc<Origin>, stream: TcpStream, peer: IpAddr, stop: CancellationToken) {
+async fn serve_connection(
+    origin: Arc<Origin>,
+    stream: TcpStream,
+    peer: IpAddr,
+    stop: CancellationToken,
+) {
     // A socket that refuses an option still works.
-    let _ = tune(&stream);
+    let _ = set_socket_options(&stream);
     let origin = &origin;
-    let service = service_fn(|request| async move {
-        let answer = origin.answer(request, peer).await;
-        Ok::<_, Infallible>(answer.unwrap_or_else(Refusal::into_reply))
+    let service = service_fn(|request: Request<Incoming>| {
+        let span = debug_span!("request", method = %request.method(), path = request.uri().path());
+        let answering = async move {
+            let answer = origin.answer(request, peer).await;
+            let response = answer.unwrap_or_else(Refusal::into_reply);
+            debug!(status = response.status().as_u16(), "answered");
+            Ok::<_, Infallible>(response)
+        };
+        answering.instrument(span)
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -75,13 +90,13 @@ async fn converse(origin: Arc<Origin>, stream: TcpStream, peer: IpAddr, stop: Ca
         .is_none()
     {
         connection.as_mut().graceful_shutdown();
-        // How a client ends its connection is its own affair.
+        // An error here only means that the client left first.
         let _ = connection.await;
     }
 }
 
 /// Has the kernel drop a client that has vanished or stopped reading.
-fn tune(stream: &TcpStream) -> std::io::Result<()> {
+fn set_socket_options(stream: &TcpStream) -> std::io::Result<()> {
     let socket = SockRef::from(stream);
     socket.set_tcp_nodelay(true)?;
     #[cfg(target_os = "linux")]

@@ -16,7 +16,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::select_ok;
 use tokio::time::timeout;
 
-use super::{Address, PATIENCE, SetupError};
+use super::{Address, BACKGROUND_DEADLINE, SetupError};
 
 #[derive(Clone)]
 pub enum Connection {
@@ -39,10 +39,10 @@ impl Connector {
             .then(|| trusted(extra_roots))
             .transpose()?;
 
-        // Enough retries to follow a slot that has moved. Waiting out a failure is the keeper's job.
+        // Enough retries to follow a slot that has moved. After a failure, `maintain` reconnects.
         let mut cluster = ClusterClient::builder(seeds.to_vec())
             .tcp_settings(tcp.clone())
-            .connection_timeout(PATIENCE)
+            .connection_timeout(BACKGROUND_DEADLINE)
             .retries(2)
             .min_retry_wait(1)
             .max_retry_wait(10);
@@ -74,13 +74,14 @@ impl Connector {
         {
             return Ok(connection.clone());
         }
-        let connection = last.insert(within(deadline.max(PATIENCE) * 2, self.connect()).await?);
+        let connection =
+            last.insert(within(deadline.max(BACKGROUND_DEADLINE) * 2, self.connect()).await?);
         connection.ping(deadline).await?;
         Ok(connection.clone())
     }
 
     async fn connect(&self) -> RedisResult<Connection> {
-        let attempts = self.seeds.iter().map(|seed| Box::pin(greet(seed)));
+        let attempts = self.seeds.iter().map(|seed| Box::pin(handshake(seed)));
         match select_ok(attempts).await?.0 {
             (single, false) => Ok(Connection::Single(single)),
             (_, true) => Ok(Connection::Cluster(
@@ -91,7 +92,7 @@ impl Connector {
 }
 
 /// Connects to one seed, and tells whether it is a node of a Cluster.
-async fn greet(seed: &Client) -> RedisResult<(MultiplexedConnection, bool)> {
+async fn handshake(seed: &Client) -> RedisResult<(MultiplexedConnection, bool)> {
     let config = AsyncConnectionConfig::new()
         .set_connection_timeout(None)
         .set_response_timeout(None);

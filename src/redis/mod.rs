@@ -1,7 +1,7 @@
-//! One connection to Redis or Valkey, single or Cluster, that never holds a caller up for long.
+//! One connection to Redis or Valkey, single or Cluster, that never blocks a caller for long.
 //!
-//! A task owns connecting. Once a call fails, later calls fail at once, until that task has had an
-//! answer within the deadline again.
+//! One background task connects and reconnects. After a call fails, later calls fail at once, until
+//! Redis answers that task within the deadline again.
 
 mod address;
 mod connection;
@@ -18,14 +18,15 @@ use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGauge, Opts, Regist
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
+use tracing::{Instrument, debug_span};
 
 pub use self::address::Address;
 use self::connection::{Connection, Connector};
 
 /// The deadline of work that no request waits for, unless the ordinary one is longer.
-const PATIENCE: Duration = Duration::from_secs(2);
-const FIRST_RETRY: Duration = Duration::from_millis(50);
-const LAST_RETRY: Duration = Duration::from_secs(1);
+const BACKGROUND_DEADLINE: Duration = Duration::from_secs(2);
+const MIN_BACKOFF: Duration = Duration::from_millis(50);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 pub struct Options {
     pub address: Address,
@@ -51,8 +52,8 @@ pub enum SetupError {
 pub enum Error {
     /// The command may or may not have run.
     #[error("Redis is not answering")]
-    Away,
-    /// Redis is there, but did not like this command, or gave an answer of the wrong shape.
+    Down,
+    /// Redis answered with an error, or gave an answer of the wrong shape.
     #[error("Redis refused a command: {0}")]
     Refused(RedisError),
 }
@@ -68,13 +69,14 @@ enum State {
 
 #[derive(Clone)]
 pub struct Redis {
-    link: Arc<Link>,
+    status: Arc<Status>,
     deadline: Duration,
     cutoff: Option<Instant>,
-    _keeper: Arc<AbortOnDropHandle<()>>,
+    _task: Arc<AbortOnDropHandle<()>>,
 }
 
-struct Link {
+/// The state of the connection, shared by the callers and the task that connects.
+struct Status {
     address: Address,
     state: watch::Sender<State>,
     up: IntGauge,
@@ -86,23 +88,24 @@ impl Redis {
     /// Starts connecting in the background. Needs a tokio runtime, but no running Redis.
     pub fn new(options: Options, registry: &Registry) -> Result<Self, SetupError> {
         let connector = Connector::new(&options.address, &options.extra_roots)?;
-        let link = Arc::new(Link::new(options.address, registry)?);
+        let status = Arc::new(Status::new(options.address, registry)?);
         if options.offline {
-            link.set(State::Offline);
+            status.set(State::Offline);
         }
-        let keeper = tokio::spawn(keep(link.clone(), connector, options.deadline));
+        let maintaining = maintain(status.clone(), connector, options.deadline);
+        let task = tokio::spawn(maintaining.instrument(debug_span!("redis")));
         Ok(Self {
-            link,
+            status,
             deadline: options.deadline,
             cutoff: None,
-            _keeper: Arc::new(AbortOnDropHandle::new(keeper)),
+            _task: Arc::new(AbortOnDropHandle::new(task)),
         })
     }
 
     /// The same connection with a deadline fit for background work.
-    pub fn patient(&self) -> Self {
+    pub fn for_background(&self) -> Self {
         Self {
-            deadline: self.deadline.max(PATIENCE),
+            deadline: self.deadline.max(BACKGROUND_DEADLINE),
             ..self.clone()
         }
     }
@@ -121,29 +124,29 @@ impl Redis {
 
     /// The full name of a key. Keys with the same `tag` live on one node of a Cluster.
     pub fn key(&self, tag: &str, name: &str) -> String {
-        format!("{}:{{{tag}}}:{name}", self.link.address.prefix())
+        format!("{}:{{{tag}}}:{name}", self.status.address.prefix())
     }
 
     /// Whether a call would fail at once.
-    pub fn is_away(&self) -> bool {
-        matches!(*self.link.state.borrow(), State::Down | State::Offline)
+    pub fn is_down(&self) -> bool {
+        matches!(*self.status.state.borrow(), State::Down | State::Offline)
     }
 
-    /// Says that a request has waited a whole deadline for patient work.
-    pub fn mark_slow(&self) {
-        self.link.calls.with_label_values(&["timeout"]).inc();
-        self.link.set_unless_offline(State::Down);
+    /// Marks Redis as down, because a request has waited a whole deadline for a background call.
+    pub fn mark_timed_out(&self) {
+        self.status.calls.with_label_values(&["timeout"]).inc();
+        self.status.set_unless_offline(State::Down);
     }
 
     /// While offline there is no connection and no attempt at one.
     pub fn set_offline(&self, offline: bool) {
-        if offline != matches!(*self.link.state.borrow(), State::Offline) {
+        if offline != matches!(*self.status.state.borrow(), State::Offline) {
             let state = if offline {
                 State::Offline
             } else {
                 State::Starting
             };
-            self.link.set(state);
+            self.status.set(state);
         }
     }
 
@@ -171,21 +174,21 @@ impl Redis {
     where
         F: Future<Output = RedisResult<T>>,
     {
-        let link = &self.link;
+        let status = &self.status;
         let started = Instant::now();
         let cutoff = self.cutoff.unwrap_or(started + self.deadline);
-        let attempt = async { Some(run(link.connection().await?).await) };
+        let attempt = async { Some(run(status.connection().await?).await) };
         let (result, outcome) = match timeout_at(cutoff, attempt).await {
-            Ok(None) => ("skipped", Err(Error::Away)),
+            Ok(None) => ("skipped", Err(Error::Down)),
             Ok(Some(Ok(value))) => ("ok", Ok(value)),
             Ok(Some(Err(error))) if !is_outage(&error) => ("refused", Err(Error::Refused(error))),
-            Ok(Some(Err(_))) => ("error", Err(Error::Away)),
-            Err(_) => ("timeout", Err(Error::Away)),
+            Ok(Some(Err(_))) => ("error", Err(Error::Down)),
+            Err(_) => ("timeout", Err(Error::Down)),
         };
-        link.calls.with_label_values(&[result]).inc();
+        status.calls.with_label_values(&[result]).inc();
         match result {
-            "ok" => link.seconds.observe(started.elapsed().as_secs_f64()),
-            "error" | "timeout" => link.set_unless_offline(State::Down),
+            "ok" => status.seconds.observe(started.elapsed().as_secs_f64()),
+            "error" | "timeout" => status.set_unless_offline(State::Down),
             _ => {}
         }
         outcome
@@ -208,7 +211,7 @@ fn is_outage(error: &RedisError) -> bool {
     }
 }
 
-impl Link {
+impl Status {
     fn new(address: Address, registry: &Registry) -> prometheus::Result<Self> {
         let up = IntGauge::new(
             "pannier_redis_up",
@@ -237,7 +240,7 @@ impl Link {
 
     async fn connection(&self) -> Option<Connection> {
         match self
-            .reached(|state| !matches!(state, State::Starting))
+            .wait_for(|state| !matches!(state, State::Starting))
             .await
         {
             State::Up(connection) => Some(connection),
@@ -245,7 +248,7 @@ impl Link {
         }
     }
 
-    async fn reached(&self, wanted: impl FnMut(&State) -> bool) -> State {
+    async fn wait_for(&self, wanted: impl FnMut(&State) -> bool) -> State {
         let mut states = self.state.subscribe();
         let state = states.wait_for(wanted).await;
         state.map_or(State::Down, |state| state.clone())
@@ -269,46 +272,50 @@ impl Link {
     }
 }
 
-async fn keep(link: Arc<Link>, connector: Connector, deadline: Duration) {
+async fn maintain(status: Arc<Status>, connector: Connector, deadline: Duration) {
     loop {
-        link.reached(|state| !matches!(state, State::Offline)).await;
+        status
+            .wait_for(|state| !matches!(state, State::Offline))
+            .await;
         tokio::select! {
             biased;
-            _ = link.reached(|state| matches!(state, State::Offline)) => {}
-            () = stay_connected(&link, &connector, deadline) => {}
+            _ = status.wait_for(|state| matches!(state, State::Offline)) => {}
+            () = stay_connected(&status, &connector, deadline) => {}
         }
     }
 }
 
-async fn stay_connected(link: &Link, connector: &Connector, deadline: Duration) {
+async fn stay_connected(status: &Status, connector: &Connector, deadline: Duration) {
     let mut last = None;
-    let mut pause = FIRST_RETRY;
-    let mut complaint = None;
+    let mut pause = MIN_BACKOFF;
+    let mut logged_error = None;
     loop {
         match connector.working(&mut last, deadline).await {
             Ok(connection) => {
-                if complaint.take().is_some() {
-                    tracing::info!("Redis at {} is back", link.address);
+                if logged_error.take().is_some() {
+                    tracing::info!("Redis at {} is back", status.address);
                 }
                 let since = Instant::now();
-                link.set_unless_offline(State::Up(connection));
-                link.reached(|state| !matches!(state, State::Up(_))).await;
+                status.set_unless_offline(State::Up(connection));
+                status
+                    .wait_for(|state| !matches!(state, State::Up(_)))
+                    .await;
                 // A server that answers PING and fails real work must not cost every call a deadline.
-                if since.elapsed() > LAST_RETRY {
-                    pause = FIRST_RETRY;
+                if since.elapsed() > MAX_BACKOFF {
+                    pause = MIN_BACKOFF;
                     continue;
                 }
             }
             Err(error) => {
-                link.set_unless_offline(State::Down);
-                if complaint.replace(error.kind()) != Some(error.kind()) {
-                    tracing::warn!("going on without Redis at {}: {error}", link.address);
+                status.set_unless_offline(State::Down);
+                if logged_error.replace(error.kind()) != Some(error.kind()) {
+                    tracing::warn!("going on without Redis at {}: {error}", status.address);
                 }
             }
         }
         // At random, so that a fleet does not come back in step.
         sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-        pause = (pause * 2).min(LAST_RETRY);
+        pause = (pause * 2).min(MAX_BACKOFF);
     }
 }
 
@@ -331,10 +338,10 @@ mod tests {
         let started = Instant::now();
         for _ in 0..20 {
             let answer = redis.query::<()>(&::redis::cmd("PING")).await;
-            assert!(matches!(answer, Err(Error::Away)));
+            assert!(matches!(answer, Err(Error::Down)));
         }
         assert_eq!(started.elapsed(), Duration::from_millis(100));
-        assert_eq!(redis.link.calls.with_label_values(&["skipped"]).get(), 19);
-        assert!(redis.is_away());
+        assert_eq!(redis.status.calls.with_label_values(&["skipped"]).get(), 19);
+        assert!(redis.is_down());
     }
 }

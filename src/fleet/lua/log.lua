@@ -1,5 +1,5 @@
 -- Appends notices to the log of purges, making it first if need be.
--- Returns the floor, the last place and the wide purges, if there were no notices.
+-- Returns the floor, the last position and the wide purges, if there were no notices.
 local log, wide, floor = KEYS[1], KEYS[2], KEYS[3]
 local most, most_wide, author, seen = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[4]
 
@@ -17,8 +17,8 @@ local function append(notice)
 end
 
 -- Nothing that was fetched before the floor is used.
-local function raise_floor(place)
-  redis.call('SET', floor, place)
+local function raise_floor(position)
+  redis.call('SET', floor, position)
   redis.call('DEL', wide)
 end
 
@@ -42,12 +42,12 @@ elseif seen ~= '' and #redis.call('XRANGE', log, seen, seen) == 0 then
 end
 
 for i = 5, #ARGV, 2 do
-  local reach, notice = ARGV[i], ARGV[i + 1]
-  local place = append(notice)
-  if reach == 'all' then
-    raise_floor(place)
-  elseif reach == 'wide' then
-    redis.call('XADD', wide, place, author, notice)
+  local scope, notice = ARGV[i], ARGV[i + 1]
+  local position = append(notice)
+  if scope == 'all' then
+    raise_floor(position)
+  elseif scope == 'wide' then
+    redis.call('XADD', wide, position, author, notice)
     if redis.call('XLEN', wide) > most_wide then
       redis.call('SET', floor, redis.call('XRANGE', wide, '-', '+', 'COUNT', 1)[1][1])
       redis.call('XTRIM', wide, 'MAXLEN', most_wide)

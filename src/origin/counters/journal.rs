@@ -1,7 +1,7 @@
 //! The counts on disk: a line that names the format, then one checksummed change a line.
 //!
 //! Changes are appended, and the file is replaced whole by a rename once it is mostly history. The
-//! counts are not cache, so a damaged file gives up its good lines and is kept beside the new one.
+//! counts are not cache, so a damaged file has its good lines read, and is kept as a copy.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::ledger::{Change, Ledger};
+use super::counts::{Change, Counts};
 use crate::platform;
 
 const FILE: &str = "origin-counters";
@@ -67,7 +67,7 @@ impl Journal {
         &self.dir
     }
 
-    pub(super) fn load(&mut self, ledger: &mut Ledger) -> Result<(), OpenError> {
+    pub(super) fn load(&mut self, counts: &mut Counts) -> Result<(), OpenError> {
         let path = self.dir.join(FILE);
         let failed = |error| OpenError::Io(path.clone(), error);
         let mut reader = match File::open(&path) {
@@ -80,7 +80,7 @@ impl Journal {
             match (format_in(&line), decode(&line)) {
                 (Some(format), _) if format > FORMAT => return Err(OpenError::Newer(path, format)),
                 (Some(_), _) => {}
-                (None, Some(change)) => ledger.restore(change),
+                (None, Some(change)) => counts.restore(change),
                 (None, None) => damaged += 1,
             }
             line.clear();
@@ -101,8 +101,8 @@ impl Journal {
     }
 
     /// Writes what has changed. On a full or read-only disk it says so once and keeps trying.
-    pub(super) fn save(&mut self, ledger: &Mutex<Ledger>, sync: bool) {
-        let outcome = self.write(ledger, sync);
+    pub(super) fn save(&mut self, counts: &Mutex<Counts>, sync: bool) {
+        let outcome = self.write(counts, sync);
         match (&outcome, self.failing) {
             (Err(error), false) => {
                 tracing::warn!(
@@ -116,13 +116,13 @@ impl Journal {
         self.failing = outcome.is_err();
     }
 
-    fn write(&mut self, ledger: &Mutex<Ledger>, sync: bool) -> io::Result<()> {
-        let appendable = self.room > 0 && !ledger.lock().is_rewritten();
+    fn write(&mut self, counts: &Mutex<Counts>, sync: bool) -> io::Result<()> {
+        let appendable = self.room > 0 && !counts.lock().needs_snapshot();
         let Some(mut file) = self.file.take().filter(|_| appendable) else {
-            let snapshot = ledger.lock().take_snapshot();
+            let snapshot = counts.lock().take_snapshot();
             return self.replace(&snapshot);
         };
-        let change = ledger.lock().take_change();
+        let change = counts.lock().take_change();
         if let Some(change) = change {
             let line = encode(&change)?;
             file.write_all(&line)?;
@@ -138,15 +138,15 @@ impl Journal {
 
     fn replace(&mut self, snapshot: &[Change]) -> io::Result<()> {
         let path = self.dir.join(FILE);
-        let draft = path.with_extension("new");
-        let mut out = BufWriter::new(platform::private_file().truncate(true).open(&draft)?);
+        let temporary = path.with_extension("new");
+        let mut out = BufWriter::new(platform::private_file().truncate(true).open(&temporary)?);
         writeln!(out, "{HEADING}{FORMAT}")?;
         for change in snapshot {
             out.write_all(&encode(change)?)?;
         }
         let file = out.into_inner()?;
         file.sync_all()?;
-        fs::rename(draft, path)?;
+        fs::rename(temporary, path)?;
         #[cfg(unix)]
         File::open(&self.dir)?.sync_all()?;
         self.room = file.metadata()?.len() + SLACK_BYTES;
@@ -180,26 +180,27 @@ mod tests {
     use super::super::Key;
     use super::*;
 
-    fn open(dir: &Path) -> Result<(Journal, Mutex<Ledger>), OpenError> {
-        let (mut journal, mut ledger) = (Journal::open(dir)?, Ledger::new(0, false));
-        journal.load(&mut ledger)?;
-        Ok((journal, Mutex::new(ledger)))
+    fn open(dir: &Path) -> Result<(Journal, Mutex<Counts>), OpenError> {
+        let (mut journal, mut counts) =
+            (Journal::open(dir)?, Counts::new(Default::default(), false));
+        journal.load(&mut counts)?;
+        Ok((journal, Mutex::new(counts)))
     }
 
-    fn reads(ledger: &Mutex<Ledger>) -> [u64; 3] {
-        ["/a", "/b", "/c"].map(|path| ledger.lock().hint(&Key::new(path)).reads)
+    fn reads(counts: &Mutex<Counts>) -> [u64; 3] {
+        ["/a", "/b", "/c"].map(|path| counts.lock().hint(&Key::new(path)).reads)
     }
 
     /// Three saves: a snapshot, then two appended lines.
     fn saved() -> tempfile::TempDir {
         let dir = tempfile::tempdir().unwrap();
-        let (mut journal, ledger) = open(dir.path()).unwrap();
+        let (mut journal, counts) = open(dir.path()).unwrap();
         for (path, hits) in [("/a", 1), ("/b", 2), ("/c", 3)] {
-            ledger
+            counts
                 .lock()
                 .report(path, vec![(Key::new(path), hits)])
                 .unwrap();
-            journal.save(&ledger, false);
+            journal.save(&counts, false);
         }
         dir
     }
@@ -215,12 +216,12 @@ mod tests {
             .unwrap();
         for end in (last_line..=whole.len()).rev().step_by(7) {
             fs::write(&path, &whole[..end]).unwrap();
-            let (_journal, ledger) = open(dir.path()).unwrap();
-            ledger
+            let (_journal, counts) = open(dir.path()).unwrap();
+            counts
                 .lock()
                 .report("/c", vec![(Key::new("/c"), 3)])
                 .unwrap();
-            assert_eq!(reads(&ledger), [1, 2, 3], "cut at {end}");
+            assert_eq!(reads(&counts), [1, 2, 3], "cut at {end}");
         }
     }
 
@@ -232,9 +233,9 @@ mod tests {
             .unwrap()
             .replace("\"/b\"", "\"/x\"");
         fs::write(&path, &damaged).unwrap();
-        let (mut journal, ledger) = open(dir.path()).unwrap();
-        journal.save(&ledger, true);
-        assert_eq!(reads(&ledger), [1, 0, 3]);
+        let (mut journal, counts) = open(dir.path()).unwrap();
+        journal.save(&counts, true);
+        assert_eq!(reads(&counts), [1, 0, 3]);
         assert_eq!(
             fs::read_to_string(path.with_extension("damaged-1")).unwrap(),
             damaged
@@ -256,14 +257,14 @@ mod tests {
     #[test]
     fn counts_made_while_saving_fails_are_saved_later() {
         let dir = saved();
-        let (mut journal, ledger) = open(dir.path()).unwrap();
+        let (mut journal, counts) = open(dir.path()).unwrap();
         let obstacle = dir.path().join(FILE).with_extension("new");
         fs::create_dir(&obstacle).unwrap();
-        ledger.lock().read(&Key::new("/a"), 4);
-        journal.save(&ledger, true);
+        counts.lock().read(&Key::new("/a"), 4);
+        journal.save(&counts, true);
         assert!(journal.failing);
         fs::remove_dir(obstacle).unwrap();
-        journal.save(&ledger, true);
+        journal.save(&counts, true);
         drop(journal);
         assert_eq!(reads(&open(dir.path()).unwrap().1), [5, 2, 3]);
     }

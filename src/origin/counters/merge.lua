@@ -32,7 +32,7 @@ local function load(key)
   end
 end
 
--- How many writes a replica's news comes to, given what other replicas have said.
+-- How many of a replica's unsent writes are new, given what other replicas have sent.
 local function writes_in(object, record)
   local unsent = object.unsent
   local same = object.mark ~= '' and object.mark == record.mark

@@ -1,33 +1,36 @@
 //! The backend's counts of reads and writes: kept in memory, journalled to disk, and shared with
 //! other replicas through Redis.
+//!
+//! Locks: the journal's, then the counts'. The counts are never locked across I/O.
 
+mod counts;
 mod journal;
-mod ledger;
 mod record;
 mod replica;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
+use tracing::{Instrument, debug_span};
 
+pub use self::counts::{Counts, Epoch};
 pub use self::journal::{Journal, OpenError};
-pub use self::ledger::{Ledger, Look};
-pub use self::record::{Key, Record, State};
+pub use self::record::{Key, Observation, Record, State};
 use self::replica::Replica;
 use crate::clock::Clock;
 use crate::redis::Redis;
 
-/// The most counting of reads that a crash can lose.
+/// A crash loses at most the reads counted in this time.
 const SAVE_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub struct Counters(Arc<Inner>);
 
 struct Inner {
-    ledger: Mutex<Ledger>,
+    counts: Mutex<Counts>,
     journal: Option<Mutex<Journal>>,
     replica: Option<Replica>,
     clock: Clock,
@@ -40,40 +43,44 @@ impl Counters {
         redis: Option<Redis>,
         clock: Clock,
     ) -> Result<Self, OpenError> {
-        let mut ledger = Ledger::new(clock.now().wall, redis.is_some());
+        let now = clock.now().system_time().into();
+        let mut counts = Counts::new(now, redis.is_some());
         if let Some(journal) = &mut journal {
-            journal.load(&mut ledger)?;
+            journal.load(&mut counts)?;
         }
-        ledger.age(clock.now().wall);
+        counts.decay(now);
         Ok(Self(Arc::new(Inner {
-            ledger: Mutex::new(ledger),
+            counts: Mutex::new(counts),
             journal: journal.map(Mutex::new),
             replica: redis.map(Replica::new),
             clock,
         })))
     }
 
-    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.0.ledger.lock()
+    pub fn counts(&self) -> MutexGuard<'_, Counts> {
+        self.0.counts.lock()
     }
 
-    /// Waits, within the deadline, for the other replicas' news of `keys`, unless it is recent.
+    /// Fetches the shared counts of `keys` from Redis, unless they are recent. Waits at most the
+    /// Redis deadline.
     pub async fn refresh<'a>(&self, keys: impl IntoIterator<Item = &'a Key>) {
         let Some(replica) = &self.0.replica else {
             return;
         };
-        let now = self.0.clock.now().steady;
+        let now = Instant::now();
         let wanted = {
-            let mut ledger = self.ledger();
-            keys.into_iter().filter(|key| ledger.want(key, now)).count()
+            let mut counts = self.counts();
+            keys.into_iter()
+                .filter(|key| counts.request_refresh(key, now))
+                .count()
         };
         if wanted > 0 {
             replica.next_round().await;
         }
     }
 
-    /// Makes what was counted so far outlast the process, and known to the other replicas. For
-    /// writes and reports, whose senders will not say them again.
+    /// Saves the counts and sends them to Redis. Called before a write or a report is answered,
+    /// since its sender will not repeat it.
     pub async fn commit(&self) {
         if let Some(replica) = &self.0.replica {
             replica.next_round().await;
@@ -81,17 +88,17 @@ impl Counters {
         self.save(false).await;
     }
 
-    async fn save(&self, to_the_platter: bool) {
+    async fn save(&self, sync: bool) {
         let inner = self.0.clone();
         let save = move || match &inner.journal {
-            Some(journal) => journal.lock().save(&inner.ledger, to_the_platter),
-            None => drop(inner.ledger.lock().take_change()),
+            Some(journal) => journal.lock().save(&inner.counts, sync),
+            None => drop(inner.counts.lock().take_change()),
         };
-        // A panic there has been reported already, and the next save starts afresh.
+        // The panic hook reports a panic in `save`, and the next save writes a whole snapshot.
         let _ = spawn_blocking(save).await;
     }
 
-    /// Ages, saves and shares the counts until `stop`, and once more then.
+    /// Decays, saves and shares the counts until `stop`, and then saves and shares them once more.
     pub async fn maintain(&self, stop: CancellationToken) {
         let saving = async {
             while stop
@@ -99,16 +106,20 @@ impl Counters {
                 .await
                 .is_some()
             {
-                self.ledger().age(self.0.clock.now().wall);
+                let now = self.0.clock.now().system_time().into();
+                self.counts().decay(now);
                 self.save(true).await;
             }
         };
         let sharing = async {
             if let Some(replica) = &self.0.replica {
-                replica.run(&self.0.ledger, &self.0.clock, &stop).await;
+                replica.run(&self.0.counts, &stop).await;
             }
         };
-        tokio::join!(saving, sharing);
+        tokio::join!(
+            saving.instrument(debug_span!("save_counters")),
+            sharing.instrument(debug_span!("share_counters")),
+        );
         self.save(true).await;
     }
 }

@@ -1,6 +1,7 @@
 //! What is known of one object.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
@@ -26,7 +27,7 @@ impl Key {
     }
 }
 
-/// An object's content, as far as changes to it can be told.
+/// What identifies an object's current content.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
@@ -49,7 +50,7 @@ impl State {
         }
     }
 
-    /// The form in which replicas compare states; empty when unknown.
+    /// The text that Redis stores for this state, for replicas to compare; empty when unknown.
     pub fn mark(&self) -> &str {
         match self {
             Self::Unknown => "",
@@ -57,6 +58,12 @@ impl State {
             Self::Seen { validator, .. } => validator,
         }
     }
+}
+
+/// The state in which an object was just found.
+pub struct Observation {
+    pub key: Key,
+    pub state: State,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -67,19 +74,19 @@ pub struct Record {
     pub version: u64,
     pub state: State,
     pub size: Option<u64>,
-    /// Anyone may have it, so it may be listed.
+    /// The object is served to anybody, so `popular` may list it.
     pub public: bool,
     #[serde(skip_serializing_if = "Unsent::is_empty")]
     pub(super) unsent: Unsent,
-    /// The [`super::Look`] current when the state last changed.
+    /// The [`super::Epoch`] current when the state last changed.
     #[serde(skip)]
     pub(super) changed: u64,
-    /// When the state was last seen to hold, in steady milliseconds.
+    /// When the state was last seen to hold; `None` after a write or a restart.
     #[serde(skip)]
-    pub confirmed: u64,
+    pub confirmed: Option<Instant>,
     /// When Redis last gave the counts.
     #[serde(skip)]
-    pub(super) refreshed: u64,
+    pub(super) refreshed: Option<Instant>,
 }
 
 /// The part of a record's counts that Redis has not acknowledged.
@@ -88,9 +95,9 @@ pub struct Unsent {
     pub reads: u64,
     /// Writes that went through this replica.
     pub made: u64,
-    /// Changes that it found, which other replicas may find too.
+    /// Changes that this replica observed. Other replicas may observe the same ones.
     pub noticed: u64,
-    /// First sights of a state, which are changes only if another replica knew a different one.
+    /// First observations of a state. One is a change only if Redis holds another state.
     pub sighted: u64,
 }
 

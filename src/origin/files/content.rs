@@ -87,7 +87,7 @@ pub struct Content {
     bytes: Option<Bytes>,
 }
 
-/// One stretch of a body.
+/// One part of a body: multipart framing, or a range of the file.
 pub enum Piece {
     Text(Vec<u8>),
     File(Range<u64>),
@@ -135,7 +135,7 @@ impl Content {
         }
     }
 
-    /// Reads a small file now, to spare its body a turn on the blocking pool.
+    /// Reads a small file now, so that sending it needs no second task on the blocking pool.
     pub fn preload(&mut self) {
         if self.size <= CHUNK_BYTES {
             self.bytes = self.read(0..self.size).ok();

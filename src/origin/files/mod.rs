@@ -1,5 +1,5 @@
-//! A directory as a backend. Every look at a file is compared with the last, which is how a change
-//! made on disk comes to count as a write.
+//! A directory as a backend. Each time that a file is opened, its entity tag is compared with the
+//! last one seen, so a change made on disk counts as a write.
 
 mod content;
 mod path;
@@ -10,24 +10,24 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use http::request::Parts;
 use http::{Method, Request, StatusCode, header};
+use httpdate::fmt_http_date;
 use hyper::body::Incoming;
 use parking_lot::{Mutex, MutexGuard};
 
 use self::content::{Content, Digests, Piece};
 use self::path::{Root, Target};
-use super::counters::{Counters, Key, Record, State};
-use super::protocol::Sight;
-use super::reply::{Refusal, Reply, blocking, reply};
-use super::{hint_for, is_read};
-use crate::clock::{Clock, unix_millis};
+use super::counters::{Counters, Key, Observation, Record, State};
+use super::reads::{hint_for, is_read};
+use super::response::{Refusal, Reply, blocking, reply};
+use crate::clock::Clock;
 use crate::hints;
 use crate::message::{Body, Fields, FieldsMut};
+use crate::semantics::conditional;
 use crate::semantics::range::{self, Multipart, Selection};
-use crate::semantics::{conditional, format_date};
 
 pub struct FilesOptions {
     pub root: PathBuf,
@@ -47,8 +47,8 @@ struct Directory {
     max_upload: Option<u64>,
     max_age: Option<Duration>,
     digests: Digests,
-    /// Held from a look at a file until what was found, or done, is counted.
-    turns: [Mutex<()>; 64],
+    /// Striped by path. One is held from opening or replacing a file until that has been counted.
+    locks: [Mutex<()>; 64],
     hasher: RandomState,
     counters: Counters,
     clock: Clock,
@@ -59,14 +59,14 @@ impl Files {
         let root = Root::new(&options.root, options.data_dir)?;
         if options.max_upload.is_some() {
             let dir = root.dir().to_owned();
-            std::thread::spawn(move || write::remove_abandoned_drafts(dir));
+            std::thread::spawn(move || write::remove_abandoned_uploads(dir));
         }
         Ok(Self(Arc::new(Directory {
             root,
             max_upload: options.max_upload,
             max_age: options.max_age,
             digests: Digests::default(),
-            turns: [const { Mutex::new(()) }; 64],
+            locks: [const { Mutex::new(()) }; 64],
             hasher: RandomState::new(),
             counters,
             clock,
@@ -111,7 +111,7 @@ impl Files {
     async fn get(&self, request: Parts, target: Target) -> Result<Reply, Refusal> {
         let (wanted, query) = (target.clone(), request.uri.query().map(str::to_owned));
         let content = self.on_disk(move |directory| {
-            let found = directory.look(&wanted, &directory.turn(&wanted.key))?;
+            let found = directory.observe(&wanted, &directory.lock(&wanted.key))?;
             let mut content = found.ok_or_else(|| directory.missing(&wanted, query))?;
             content.preload();
             Ok(content)
@@ -121,7 +121,7 @@ impl Files {
         let (status, mut fields, pieces) = select(&request, &described, content.size)?;
         let counters = &self.0.counters;
         if is_read(&request.method, &request.headers, status, &fields) {
-            counters.ledger().read(&target.key, 1);
+            counters.counts().read(&target.key, 1);
         }
         let hint = hint_for(counters, &target.key, Some(&content.state())).await;
         fields = fields
@@ -142,12 +142,12 @@ impl Files {
                 let known = |record: &Record| record.public && record.state != State::Gone;
                 let known = directory
                     .counters
-                    .ledger()
+                    .counts()
                     .get(&target.key)
                     .is_some_and(known);
                 let exists = || {
                     matches!(
-                        directory.look(&target, &directory.turn(&target.key)),
+                        directory.observe(&target, &directory.lock(&target.key)),
                         Ok(Some(_))
                     )
                 };
@@ -158,33 +158,36 @@ impl Files {
         .await
     }
 
-    pub(super) async fn look_at(&self, paths: Vec<String>) -> Result<Vec<Sight>, Refusal> {
+    pub(super) async fn observe_all(
+        &self,
+        paths: Vec<String>,
+    ) -> Result<Vec<Observation>, Refusal> {
         self.on_disk(move |directory| {
-            let sight = |path: &String| {
+            let observation = |path: &String| {
                 let Ok(target) = Target::parse(path) else {
-                    return Sight {
+                    return Observation {
                         key: Key::new(path),
                         state: State::Gone,
                     };
                 };
-                let state = match directory.look(&target, &directory.turn(&target.key)) {
+                let state = match directory.observe(&target, &directory.lock(&target.key)) {
                     Ok(found) => found.map_or(State::Gone, |content| content.state()),
                     Err(_) => State::Unknown,
                 };
-                Sight {
+                Observation {
                     key: target.key,
                     state,
                 }
             };
-            Ok(paths.iter().map(sight).collect())
+            Ok(paths.iter().map(observation).collect())
         })
         .await
     }
 }
 
 impl Directory {
-    fn turn(&self, key: &Key) -> MutexGuard<'_, ()> {
-        self.turns[self.hasher.hash_one(key) as usize % self.turns.len()].lock()
+    fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
+        self.locks[self.hasher.hash_one(key) as usize % self.locks.len()].lock()
     }
 
     fn open(&self, target: &Target) -> Result<Option<Content>, Refusal> {
@@ -201,18 +204,18 @@ impl Directory {
         }
     }
 
-    /// Opens a file, and tells the ledger what was found.
-    fn look(
+    /// Opens a file, and records its state in the counts.
+    fn observe(
         &self,
         target: &Target,
-        _turn: &MutexGuard<'_, ()>,
+        _guard: &MutexGuard<'_, ()>,
     ) -> Result<Option<Content>, Refusal> {
         let content = self.open(target)?;
         let state = content.as_ref().map_or(State::Gone, Content::state);
-        let mut ledger = self.counters.ledger();
-        let look = ledger.look();
-        ledger.observe(&target.key, look, state, self.clock.now().steady);
-        ledger.describe(
+        let mut counts = self.counters.counts();
+        let epoch = counts.epoch();
+        counts.observe(&target.key, epoch, state, Instant::now());
+        counts.describe(
             &target.key,
             true,
             content.as_ref().map(|content| content.size),
@@ -220,7 +223,8 @@ impl Directory {
         Ok(content)
     }
 
-    /// A directory's page needs the slash for its relative links to work.
+    /// The answer to a path that is no file: 404 or, for a directory, a redirect to the path with a
+    /// slash, which its page's relative links need.
     fn missing(&self, target: &Target, query: Option<String>) -> Refusal {
         let is_directory = self
             .root
@@ -235,10 +239,10 @@ impl Directory {
     }
 
     fn describe(&self, target: &Target, content: &Content) -> Fields {
-        let now = self.clock.now().wall;
+        let now = self.clock.now().system_time();
         let media_type = mime_guess::from_path(&target.relative).first_or_octet_stream();
         let mut fields = FieldsMut::default();
-        fields.add("Date", format_date(now));
+        fields.add("Date", fmt_http_date(now));
         // HTML and XML name their own encoding, which a charset here would overrule.
         let needs_charset = media_type.type_() == "text"
             && !matches!(media_type.subtype().as_str(), "html" | "xml");
@@ -248,7 +252,7 @@ impl Directory {
         // RFC 9110 §8.8.2.1: never later than Date.
         fields.add(
             "Last-Modified",
-            format_date(unix_millis(content.modified).min(now)),
+            fmt_http_date(content.modified.clamp(UNIX_EPOCH, now)),
         );
         fields.add("Accept-Ranges", "bytes");
         if let Some(max_age) = self.max_age {
@@ -283,17 +287,17 @@ fn select(
         Refusal::new(StatusCode::RANGE_NOT_SATISFIABLE, why)
             .with("Content-Range", format!("bytes */{size}"))
     };
-    let asked = headers.get(header::RANGE).map(|asked| asked.as_bytes());
-    let selection = match asked
+    let ranges = headers.get(header::RANGE).map(|ranges| ranges.as_bytes());
+    let selection = match ranges
         .filter(|_| request.method == Method::GET && conditional::range_applies(headers, described))
     {
-        Some(asked) if range::exceeds_limit(asked) => {
+        Some(ranges) if range::exceeds_limit(ranges) => {
             return Err(unsatisfiable(format!(
                 "The limit is {} ranges.",
                 range::MAX_RANGES
             )));
         }
-        Some(asked) => range::select(asked, size),
+        Some(ranges) => range::select(ranges, size),
         None => Selection::Whole,
     };
     let mut fields = described.without(&[]);

@@ -7,10 +7,10 @@ use http::StatusCode;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
 use crate::origin::counters::Key;
-use crate::origin::reply::Refusal;
+use crate::origin::response::Refusal;
 
 /// Uploads in progress have names that start so, and are never served.
-pub const DRAFT_PREFIX: &str = ".pannier-upload-";
+pub const UPLOAD_PREFIX: &str = ".pannier-upload-";
 const INDEX: &str = "index.html";
 
 /// What browsers encode in a path, and the percent sign.
@@ -71,7 +71,7 @@ fn is_plain(name: &str) -> bool {
     let one_name = Path::new(name).components().next() == Some(Component::Normal(name.as_ref()));
     // On Windows a colon names another stream of a file.
     let forbidden = |c| c == '\0' || (cfg!(windows) && c == ':');
-    one_name && !name.contains(forbidden) && !name.starts_with(DRAFT_PREFIX)
+    one_name && !name.contains(forbidden) && !name.starts_with(UPLOAD_PREFIX)
 }
 
 pub struct Root {

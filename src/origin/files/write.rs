@@ -11,22 +11,22 @@ use parking_lot::MutexGuard;
 use tokio::io::AsyncWriteExt;
 
 use super::content::Content;
-use super::path::{DRAFT_PREFIX, Target};
+use super::path::{Target, UPLOAD_PREFIX};
 use super::{Directory, Files, precondition_failed};
 use crate::hints;
 use crate::message::{Body, FieldsMut};
 use crate::origin::counters::State;
-use crate::origin::hint_for;
-use crate::origin::reply::{Limited, Refusal, Reply, reply};
+use crate::origin::reads::hint_for;
+use crate::origin::response::{LimitedBody, Refusal, Reply, reply};
 use crate::semantics::conditional;
 
-/// No upload is silent for this long, so a draft that is was left by a crash.
+/// No upload pauses for this long, so a temporary file that has was left by a crash.
 const ABANDONED_AFTER: Duration = Duration::from_secs(120);
 
 /// An upload in progress, which is removed unless it has been renamed.
-struct Draft(PathBuf);
+struct TempFile(PathBuf);
 
-impl Drop for Draft {
+impl Drop for TempFile {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.0);
     }
@@ -45,16 +45,19 @@ impl Files {
                 "A PUT replaces the whole file, so it takes no Content-Range.",
             ));
         }
-        // Checked before the upload to spare it, and after it because things may have changed.
+        // The conditions are checked before the upload, to save it if they fail, and again after it.
         let (wanted, conditions) = (target.clone(), request.headers.clone());
         let begun = self.on_disk(move |directory| {
-            directory.may_write(&wanted, &conditions, &directory.turn(&wanted.key))?;
+            directory.may_write(&wanted, &conditions, &directory.lock(&wanted.key))?;
             let (dir, _) = directory.root.nearest(&wanted.relative)?;
-            let path = dir.join(format!("{DRAFT_PREFIX}{:016x}", fastrand::u64(..)));
-            Ok((fs::File::create_new(&path)?, Draft(path)))
+            let path = dir.join(format!("{UPLOAD_PREFIX}{:016x}", fastrand::u64(..)));
+            Ok((fs::File::create_new(&path)?, TempFile(path)))
         });
-        let (file, draft) = begun.await?;
-        let (mut file, mut body) = (tokio::fs::File::from_std(file), Limited::new(body, limit));
+        let (file, temporary) = begun.await?;
+        let (mut file, mut body) = (
+            tokio::fs::File::from_std(file),
+            LimitedBody::new(body, limit),
+        );
         while let Some(chunk) = body.chunk().await? {
             file.write_all(&chunk).await?;
         }
@@ -64,7 +67,7 @@ impl Files {
 
         let key = target.key.clone();
         let placed =
-            self.on_disk(move |directory| directory.place(&target, &request.headers, draft));
+            self.on_disk(move |directory| directory.place(&target, &request.headers, temporary));
         let (status, state) = placed.await?;
         self.0.counters.commit().await;
         let mut fields = FieldsMut::default();
@@ -82,13 +85,13 @@ impl Files {
 
     pub(super) async fn delete(&self, request: Parts, target: Target) -> Result<Reply, Refusal> {
         let removed = self.on_disk(move |directory| {
-            let turn = directory.turn(&target.key);
+            let guard = directory.lock(&target.key);
             directory
-                .may_write(&target, &request.headers, &turn)?
+                .may_write(&target, &request.headers, &guard)?
                 .ok_or_else(Refusal::not_found)?;
             let (dir, name) = directory.root.nearest(&target.relative)?;
             fs::remove_file(dir.join(name))?;
-            directory.counters.ledger().write(&target.key, State::Gone);
+            directory.counters.counts().write(&target.key, State::Gone);
             Ok(())
         });
         removed.await?;
@@ -102,14 +105,14 @@ impl Files {
 }
 
 impl Directory {
-    /// Checks the path and the request's conditions, and gives the file as it is.
+    /// Checks the path and the request's conditions, and returns the current file.
     fn may_write(
         &self,
         target: &Target,
         request: &HeaderMap,
-        turn: &MutexGuard<'_, ()>,
+        guard: &MutexGuard<'_, ()>,
     ) -> Result<Option<Content>, Refusal> {
-        let content = self.look(target, turn)?;
+        let content = self.observe(target, guard)?;
         if target.path.ends_with('/')
             || (content.is_none() && self.root.resolve(&target.relative).is_ok())
         {
@@ -138,24 +141,24 @@ impl Directory {
         &self,
         target: &Target,
         request: &HeaderMap,
-        draft: Draft,
+        temporary: TempFile,
     ) -> Result<(StatusCode, State), Refusal> {
-        let turn = self.turn(&target.key);
-        let replaced = self.may_write(target, request, &turn)?.is_some();
+        let guard = self.lock(&target.key);
+        let replaced = self.may_write(target, request, &guard)?.is_some();
         let (dir, rest) = self.root.nearest(&target.relative)?;
         let path = dir.join(rest);
         let parent = path.parent().unwrap_or(&dir);
         fs::create_dir_all(parent)?;
         if let Ok(old) = fs::metadata(&path) {
-            fs::set_permissions(&draft.0, without_set_id(old.permissions()))?;
+            fs::set_permissions(&temporary.0, without_set_id(old.permissions()))?;
         }
-        fs::rename(&draft.0, &path)?;
+        fs::rename(&temporary.0, &path)?;
         let content = self.open(target).ok().flatten();
         let state = content.as_ref().map_or(State::Unknown, Content::state);
         {
-            let mut ledger = self.counters.ledger();
-            ledger.write(&target.key, state.clone());
-            ledger.describe(&target.key, true, content.map(|content| content.size));
+            let mut counts = self.counters.counts();
+            counts.write(&target.key, state.clone());
+            counts.describe(&target.key, true, content.map(|content| content.size));
         }
         #[cfg(unix)]
         fs::File::open(parent)?.sync_all()?;
@@ -180,9 +183,10 @@ fn without_set_id(permissions: fs::Permissions) -> fs::Permissions {
     permissions
 }
 
-/// Walks the tree once. A recent draft may be another replica's, so it is given time to go on.
-pub fn remove_abandoned_drafts(root: PathBuf) {
-    let (mut dirs, mut drafts) = (vec![root], Vec::new());
+/// Removes the temporary files that a crash left. A recent one may be another replica's upload, so
+/// it is removed only if it stops growing.
+pub fn remove_abandoned_uploads(root: PathBuf) {
+    let (mut dirs, mut uploads) = (vec![root], Vec::new());
     while let Some(dir) = dirs.pop() {
         for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
             if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
@@ -190,17 +194,24 @@ pub fn remove_abandoned_drafts(root: PathBuf) {
             } else if entry
                 .file_name()
                 .to_string_lossy()
-                .starts_with(DRAFT_PREFIX)
+                .starts_with(UPLOAD_PREFIX)
             {
-                drafts.push(entry.path());
+                uploads.push(entry.path());
             }
         }
     }
-    for draft in drafts {
-        let silence = || fs::metadata(&draft).ok()?.modified().ok()?.elapsed().ok();
+    for temporary in uploads {
+        let silence = || {
+            fs::metadata(&temporary)
+                .ok()?
+                .modified()
+                .ok()?
+                .elapsed()
+                .ok()
+        };
         std::thread::sleep(ABANDONED_AFTER.saturating_sub(silence().unwrap_or(ABANDONED_AFTER)));
         if silence().is_some_and(|silence| silence >= ABANDONED_AFTER) {
-            drop(Draft(draft));
+            drop(TempFile(temporary));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Responses in the making, and refusals that say why.
+//! Building responses, error responses that name their cause, and reading request bodies.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -22,6 +22,7 @@ pub fn reply(status: StatusCode, fields: &Fields, body: Body) -> Reply {
     response
 }
 
+/// An error response, with its reason as the body.
 #[derive(Debug)]
 pub struct Refusal {
     pub status: StatusCode,
@@ -58,6 +59,7 @@ impl Refusal {
     }
 
     pub fn into_reply(self) -> Reply {
+        tracing::debug!(reason = self.why, "refused");
         let plain = [
             ("Content-Type", "text/plain; charset=utf-8"),
             ("X-Content-Type-Options", "nosniff"),
@@ -87,13 +89,13 @@ impl From<io::Error> for Refusal {
 }
 
 /// A request's body, refused as soon as it is known to pass a limit.
-pub struct Limited {
+pub struct LimitedBody {
     body: Incoming,
     limit: u64,
     taken: u64,
 }
 
-impl Limited {
+impl LimitedBody {
     pub fn new(body: Incoming, limit: u64) -> Self {
         Self {
             body,

@@ -6,6 +6,7 @@ mod tests;
 
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -13,6 +14,7 @@ use xxhash_rust::xxh3::xxh3_64;
 pub use self::sharing::{Batch, Merged};
 use self::sharing::{QueuedReport, Sharing};
 use super::record::{Key, Record, State};
+use crate::clock::{Timestamp, millis};
 use crate::hints::{Hint, MAX_COUNT, PopularFile};
 
 /// Past this, the least used tenth is forgotten.
@@ -21,9 +23,9 @@ pub const MAX_OBJECTS: usize = 100_000;
 pub const MAX_REPORT_IDS: usize = 250_000;
 /// The most that one report adds to one object.
 const MAX_HITS: u64 = 1_000_000_000;
-pub const HALF_LIFE_MS: u64 = 7 * 24 * 3600 * 1000;
+pub const HALF_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
 
-pub struct Ledger {
+pub struct Counts {
     records: HashMap<Key, Record>,
     totals: Totals,
     report_ids: HashSet<u64>,
@@ -31,20 +33,20 @@ pub struct Ledger {
     /// Rises with each change of any object's state.
     changes: u64,
     sharing: Option<Sharing>,
-    /// What the journal has yet to be told.
-    touched: HashSet<Key>,
-    news: Change,
-    rewritten: bool,
+    /// The records, and the other changes, that are not in the journal yet.
+    dirty: HashSet<Key>,
+    unsaved: Change,
+    needs_snapshot: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Totals {
     reads: u64,
-    /// The highest version of any object that was forgotten. Newcomers start above it, so that no
-    /// version of a path ever stands for two contents.
+    /// The highest version of any object that was forgotten. New records start above it, so that
+    /// no version of a path ever stands for two contents.
     forgotten_version: u64,
-    /// When the counts were last halved, in Unix milliseconds.
-    halved: u64,
+    /// When the counts were last halved.
+    halved: Timestamp,
 }
 
 /// One line of the journal, which takes effect whole or not at all.
@@ -63,16 +65,17 @@ pub struct Change {
     settled: Vec<u64>,
 }
 
-/// Taken before looking at an object, so that a slow look cannot undo what a later one found.
+/// A count of state changes. Taken before an object is read, so that a slow read cannot overwrite
+/// the state that a later one found.
 #[derive(Clone, Copy)]
-pub struct Look(u64);
+pub struct Epoch(u64);
 
 #[derive(Debug, thiserror::Error)]
 #[error("too many reports are waiting for Redis")]
 pub struct Backlog;
 
-impl Ledger {
-    pub fn new(now: u64, shared: bool) -> Self {
+impl Counts {
+    pub fn new(now: Timestamp, shared: bool) -> Self {
         Self {
             records: HashMap::new(),
             totals: Totals {
@@ -83,9 +86,9 @@ impl Ledger {
             report_order: VecDeque::new(),
             changes: 0,
             sharing: shared.then(Sharing::default),
-            touched: HashSet::new(),
-            news: Change::default(),
-            rewritten: false,
+            dirty: HashSet::new(),
+            unsaved: Change::default(),
+            needs_snapshot: false,
         }
     }
 
@@ -120,10 +123,10 @@ impl Ledger {
         });
         edit(record);
         match &mut self.sharing {
-            Some(sharing) if !record.unsent.is_empty() => sharing.offer(key),
+            Some(sharing) if !record.unsent.is_empty() => sharing.mark_changed(key),
             _ => record.unsent = Default::default(),
         }
-        self.touched.insert(key.clone());
+        self.dirty.insert(key.clone());
     }
 
     fn forget_the_least_used(&mut self) {
@@ -133,7 +136,7 @@ impl Ledger {
         for (_, key) in least {
             let version = self.records.remove(key).map_or(0, |record| record.version);
             self.totals.forgotten_version = self.totals.forgotten_version.max(version);
-            self.touched.insert(key.clone());
+            self.dirty.insert(key.clone());
             if let Some(sharing) = &mut self.sharing {
                 sharing.forget(key);
             }
@@ -148,32 +151,32 @@ impl Ledger {
         });
     }
 
-    /// Notes what a listing should say of an object.
+    /// Records whether `popular` may list an object, and its size.
     pub fn describe(&mut self, key: &Key, public: bool, size: Option<u64>) {
-        let news = |record: &Record| {
+        let differs = |record: &Record| {
             record.public != public || size.is_some_and(|size| record.size != Some(size))
         };
-        if self.get(key).is_some_and(news) {
+        if self.get(key).is_some_and(differs) {
             self.edit(key, |record| {
                 (record.public, record.size) = (public, size.or(record.size))
             });
         }
     }
 
-    pub fn look(&self) -> Look {
-        Look(self.changes)
+    pub fn epoch(&self) -> Epoch {
+        Epoch(self.changes)
     }
 
-    pub fn is_unchanged_since(&self, key: &Key, look: Look) -> bool {
-        self.get(key).is_none_or(|record| record.changed <= look.0)
+    pub fn is_unchanged_since(&self, key: &Key, epoch: Epoch) -> bool {
+        self.get(key).is_none_or(|record| record.changed <= epoch.0)
     }
 
-    /// Takes in the state that a look found, and counts a write if it has changed.
-    pub fn observe(&mut self, key: &Key, look: Look, state: State, now: u64) {
+    /// Records the state found by a read that began at `epoch`. A new state counts as a write.
+    pub fn observe(&mut self, key: &Key, epoch: Epoch, state: State, now: Instant) {
         match self.records.get_mut(key) {
             None if state == State::Gone => return,
-            Some(record) if record.state == state => return record.confirmed = now,
-            Some(record) if record.changed > look.0 => return,
+            Some(record) if record.state == state => return record.confirmed = Some(now),
+            Some(record) if record.changed > epoch.0 => return,
             _ => {}
         }
         self.changes += 1;
@@ -182,12 +185,13 @@ impl Ledger {
             if record.state == State::Unknown {
                 record.unsent.sighted += 1;
             } else {
+                tracing::debug!("counted a write: the validator has changed");
                 record.writes += 1;
                 record.version += 1;
                 record.unsent.noticed += 1;
             }
             (record.state, record.changed) = (state, changed);
-            (record.confirmed, record.refreshed) = (now, 0);
+            (record.confirmed, record.refreshed) = (Some(now), None);
         });
     }
 
@@ -200,7 +204,7 @@ impl Ledger {
             record.version += 1;
             record.unsent.made += 1;
             (record.state, record.changed) = (state, changed);
-            (record.confirmed, record.refreshed) = (0, 0);
+            (record.confirmed, record.refreshed) = (None, None);
         });
     }
 
@@ -215,16 +219,16 @@ impl Ledger {
             *times > 0
         });
         match &mut self.sharing {
-            // Only Redis can tell whether another replica has had it.
+            // Only Redis can tell whether another replica has counted this report.
             Some(sharing) => {
                 let report = QueuedReport { id, hits };
                 sharing.queue(report.clone())?;
-                self.news.queued.push(report);
+                self.unsaved.queued.push(report);
             }
             None => hits.iter().for_each(|(key, times)| self.read(key, *times)),
         }
         self.remember_report(id);
-        self.news.report_ids.push(id);
+        self.unsaved.report_ids.push(id);
         Ok(())
     }
 
@@ -240,23 +244,23 @@ impl Ledger {
     }
 
     /// Halves the counts once for each week that has ended, also while the server was not running.
-    pub fn age(&mut self, now: u64) {
-        // A clock that was once far ahead must not stop the ageing until it gets there again.
-        if self.totals.halved > now + HALF_LIFE_MS {
+    pub fn decay(&mut self, now: Timestamp) {
+        // A clock that was once far ahead must not stop the decay until that time comes again.
+        if self.totals.halved > now + HALF_LIFE {
             self.totals.halved = now;
         }
-        let weeks = now.saturating_sub(self.totals.halved) / HALF_LIFE_MS;
+        let weeks = millis(now.since(self.totals.halved)) / millis(HALF_LIFE);
         if weeks == 0 {
             return;
         }
         let shift = weeks.min(63);
-        self.totals.halved += weeks * HALF_LIFE_MS;
+        self.totals.halved = self.totals.halved + Duration::from_millis(weeks * millis(HALF_LIFE));
         self.totals.reads >>= shift;
         for record in self.records.values_mut() {
             record.reads >>= shift;
             record.writes >>= shift;
         }
-        self.rewritten = true;
+        self.needs_snapshot = true;
     }
 
     pub fn most_read(&self, limit: usize) -> Vec<PopularFile> {
@@ -282,9 +286,9 @@ impl Ledger {
 
     /// What has changed since the last call, if anything has.
     pub fn take_change(&mut self) -> Option<Change> {
-        let mut change = std::mem::take(&mut self.news);
-        let touched = std::mem::take(&mut self.touched).into_iter();
-        change.records = touched
+        let mut change = std::mem::take(&mut self.unsaved);
+        let dirty = std::mem::take(&mut self.dirty).into_iter();
+        change.records = dirty
             .map(|key| (key.clone(), self.get(&key).cloned()))
             .collect();
         change.totals = self.totals;
@@ -294,13 +298,13 @@ impl Ledger {
     }
 
     /// Whether every record has changed, so that a snapshot must take the journal's place.
-    pub fn is_rewritten(&self) -> bool {
-        self.rewritten
+    pub fn needs_snapshot(&self) -> bool {
+        self.needs_snapshot
     }
 
-    /// Everything, in small changes so that damage to one costs little.
+    /// All the counts, as many small changes, so that a damaged line loses little.
     pub fn take_snapshot(&mut self) -> Vec<Change> {
-        (self.news, self.touched, self.rewritten) = Default::default();
+        (self.unsaved, self.dirty, self.needs_snapshot) = Default::default();
         let blank = || Change {
             totals: self.totals,
             ..Change::default()
@@ -330,7 +334,7 @@ impl Ledger {
                     if let Some(sharing) =
                         self.sharing.as_mut().filter(|_| !record.unsent.is_empty())
                     {
-                        sharing.offer(&key);
+                        sharing.mark_changed(&key);
                     }
                     self.records.insert(key, record)
                 }

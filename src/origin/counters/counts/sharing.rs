@@ -1,28 +1,31 @@
-//! The ledger's side of the exchange with Redis: what goes out in a batch, and what comes back.
+//! The batches of counts that go to Redis, and how its answers are merged. No I/O.
 
 use std::collections::{HashSet, VecDeque};
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::super::record::{Key, Unsent};
-use super::{Backlog, Ledger};
+use super::{Backlog, Counts};
+use crate::clock::Timestamp;
 
 /// How long another replica's reads may go unseen by a request.
-const REFRESH_MS: u64 = 500;
-/// Objects in one batch, beside those of its reports. A script holds Redis up while it runs.
+const REFRESH_AFTER: Duration = Duration::from_millis(500);
+/// Objects in one batch, beside those of its reports. A script blocks Redis while it runs.
 const BATCH_OBJECTS: usize = 1_000;
-/// Entries of reports that wait while Redis is away. Past it, senders are asked to keep theirs.
+/// Entries of reports that wait while Redis is down. Past this, reports are answered with 503.
 const MAX_QUEUED_HITS: usize = 200_000;
 
 #[derive(Default)]
 pub struct Sharing {
-    /// Objects that a request is waiting to hear of.
+    /// Objects whose shared counts a request is waiting for.
     urgent: HashSet<Key>,
-    offered: HashSet<Key>,
+    /// Objects with counts that Redis does not have yet.
+    changed: HashSet<Key>,
     reports: VecDeque<QueuedReport>,
     queued_hits: usize,
-    /// When the counts in Redis were begun. It changes if Redis loses them.
-    born: Option<u64>,
+    /// When the counts in Redis were created. It changes if Redis loses them.
+    created: Option<Timestamp>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -52,7 +55,7 @@ struct Object {
 
 /// What the merge script answers.
 pub struct Merged {
-    pub born: u64,
+    pub created: Timestamp,
     pub total: u64,
     /// Reads, writes and version of each object of the batch.
     pub objects: Vec<[u64; 3]>,
@@ -65,12 +68,12 @@ impl QueuedReport {
 }
 
 impl Sharing {
-    pub fn offer(&mut self, key: &Key) {
-        self.offered.insert(key.clone());
+    pub fn mark_changed(&mut self, key: &Key) {
+        self.changed.insert(key.clone());
     }
 
     pub fn forget(&mut self, key: &Key) {
-        self.offered.remove(key);
+        self.changed.remove(key);
         self.urgent.remove(key);
     }
 
@@ -98,12 +101,12 @@ impl Sharing {
     }
 }
 
-impl Ledger {
-    /// Asks for `key` to be in the next batch, if what Redis said of it is old. Returns whether.
-    pub fn want(&mut self, key: &Key, now: u64) -> bool {
+impl Counts {
+    /// Puts `key` in the next batch if its shared counts are old, and returns whether they are.
+    pub fn request_refresh(&mut self, key: &Key, now: Instant) -> bool {
         let old = self
             .get(key)
-            .is_some_and(|record| now >= record.refreshed + REFRESH_MS);
+            .is_some_and(|record| record.refreshed.is_none_or(|at| now >= at + REFRESH_AFTER));
         if let Some(sharing) = self.sharing.as_mut().filter(|_| old) {
             sharing.urgent.insert(key.clone());
         }
@@ -113,10 +116,10 @@ impl Ledger {
     /// Whether a batch would have anything in it.
     pub fn has_unsent(&self) -> bool {
         (self.sharing.as_ref())
-            .is_some_and(|s| !(s.urgent.is_empty() && s.offered.is_empty() && s.reports.is_empty()))
+            .is_some_and(|s| !(s.urgent.is_empty() && s.changed.is_empty() && s.reports.is_empty()))
     }
 
-    /// The next batch. Nothing leaves the ledger until [`Self::merge`] is given the answer to it.
+    /// The next batch. Its counts stay unsent until [`Self::merge`] is given Redis's answer.
     pub fn batch(&mut self) -> Option<Batch> {
         let sharing = self.sharing.as_mut()?;
         let mut keys: HashSet<Key> = sharing
@@ -125,7 +128,7 @@ impl Ledger {
             .take(BATCH_OBJECTS)
             .collect();
         let room = BATCH_OBJECTS - keys.len();
-        keys.extend(sharing.offered.extract_if(|_| true).take(room));
+        keys.extend(sharing.changed.extract_if(|_| true).take(room));
         let mut reports = Vec::new();
         let mut weight = 0;
         for report in &sharing.reports {
@@ -154,7 +157,7 @@ impl Ledger {
     }
 
     /// Takes the shared counts, plus whatever was counted here while the batch was under way.
-    pub fn merge(&mut self, batch: Batch, merged: Merged, now: u64) {
+    pub fn merge(&mut self, batch: Batch, merged: Merged, now: Instant) {
         let mut unsent_reads = 0;
         for (object, [reads, writes, version]) in batch.objects.iter().zip(merged.objects) {
             self.edit(&object.key, |record| {
@@ -163,11 +166,7 @@ impl Ledger {
                 record.reads = reads + unsent.reads;
                 record.writes = writes + unsent.writes();
                 record.version = version + unsent.writes();
-                record.refreshed = if unsent.writes() + unsent.sighted == 0 {
-                    now
-                } else {
-                    0
-                };
+                record.refreshed = (unsent.writes() + unsent.sighted == 0).then_some(now);
                 unsent_reads += unsent.reads;
             });
         }
@@ -181,10 +180,10 @@ impl Ledger {
             .map(|r| r.id)
             .collect();
         sharing.restore(Vec::new(), &settled);
-        self.news.settled.extend(settled);
+        self.unsaved.settled.extend(settled);
         // A Redis that is new to this process may have lost counts that are known here.
-        if sharing.born.replace(merged.born) != Some(merged.born) {
-            sharing.offered.extend(self.records.keys().cloned());
+        if sharing.created.replace(merged.created) != Some(merged.created) {
+            sharing.changed.extend(self.records.keys().cloned());
         }
     }
 }
