@@ -17,7 +17,7 @@ const SIZES: [u64; 2] = [10_000, 1_000_000];
 /// Operations between two readings of the clock.
 const BATCH: u64 = 1000;
 
-/// A full shelf, and requests for four times as many objects as it holds.
+/// A full cache, and requests for four times as many objects as it holds.
 struct Cache {
     evictor: Evictor,
     entries: u64,
@@ -119,7 +119,7 @@ impl Cache {
         black_box(self.evictor.remove(access.id));
     }
 
-    /// Times `count` operations, without the time taken to choose them or to refill the shelf.
+    /// Times `count` operations, without the time taken to choose them or to refill the cache.
     fn time(&mut self, count: u64, operation: &Operation) -> Duration {
         let mut total = Duration::ZERO;
         for done in (0..count).step_by(BATCH as usize) {

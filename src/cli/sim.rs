@@ -116,7 +116,7 @@ fn five_durations(list: &str) -> Result<[Duration; 5]> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    // Whatever can be refused is, before the long work starts.
+    // Check every flag before the replays start, since they may take minutes.
     let (policies, modes, model) = (args.policies()?, args.modes()?, args.model()?);
     args.check_report_path()?;
     let mut trace = args.workload()?;
@@ -313,7 +313,7 @@ impl Args {
             ));
         }
         if !self.consistency.is_empty() {
-            // Times in another unit than seconds show here.
+            // The span lets the user notice times that were read in the wrong unit.
             let span = Duration::from_secs(trace.end() / 1000);
             remarks.push(format!(
                 "the trace spans {}",

@@ -1,14 +1,14 @@
-//! One policy with its capacity and logical time: the only way to drive a policy.
+//! One policy with its capacity and logical time: how a real cache drives a policy.
 
 use super::parts::{Entries, Ghosts, Slot};
 use super::{Access, Hint, Id, Objective, Policy, Spec};
 
-/// Spared entries that are asked about again before the policy is, each time room is needed.
+/// Each time room is needed, this many spared entries are offered to `keep` again before the policy
+/// is asked for a victim.
 const RECHECKS: usize = 2;
-/// The same once the policy has no victim left. A shelf of pinned entries refuses at this cost.
+/// How many more are offered once the policy has no victim left. It bounds the cost of a miss in a
+/// cache full of pinned entries.
 const LAST_RECHECKS: usize = 64;
-/// The largest weight taken from a restart or another policy.
-const MAX_WEIGHT: f32 = 1e9;
 
 /// The entries of one cache, and the policy that decides which stay.
 ///
@@ -19,29 +19,27 @@ pub struct Evictor {
     objective: Objective,
     policy: Box<dyn Policy>,
     entries: Entries,
-    /// Victims that had to be kept. The policy no longer tracks them, so it does not offer them on
-    /// every miss. They go once they may, unless they are used first.
+    /// Victims that `keep` protected. The policy no longer tracks them, so it does not offer them on
+    /// every miss. Each is evicted once `keep` allows it, or returns to the policy on a hit.
     spared: Ghosts,
     victims: Vec<Slot>,
 }
 
 /// Who needs room, which decides how hard to look for it.
 #[derive(Clone, Copy)]
-enum Demand<'a> {
+enum Need<'a> {
     Newcomer(&'a Access),
-    Insistent { size: u64 },
+    Forced { size: u64 },
     Shrinking,
 }
 
 impl Evictor {
     pub fn new(spec: &Spec, capacity: u64, objective: Objective) -> Self {
-        let mut entries = Entries::default();
-        entries.capacity = capacity;
         Self {
             spec: spec.clone(),
             objective,
             policy: spec.build(objective),
-            entries,
+            entries: Entries::with_capacity(capacity),
             spared: Ghosts::default(),
             victims: Vec::new(),
         }
@@ -52,7 +50,7 @@ impl Evictor {
         let Some(slot) = self.tracked(access.id) else {
             return false;
         };
-        self.entries.now += 1;
+        self.entries.now.advance();
         self.entries.count_request(slot);
         self.policy.hit(slot, access, &self.entries);
         self.entries.touch(slot);
@@ -60,14 +58,14 @@ impl Evictor {
     }
 
     /// Records a miss and stores the object, unless the policy refuses it or no room can be made.
-    /// A resident id is a new version: it keeps its standing, or is evicted if it no longer fits.
+    /// A resident id is a new version: it keeps its rank, or is evicted if it no longer fits.
     pub fn admit(
         &mut self,
         access: &Access,
         keep: &mut dyn FnMut(Id) -> bool,
         evicted: &mut Vec<Id>,
     ) -> bool {
-        self.store(access, Demand::Newcomer(access), keep, evicted)
+        self.store(access, Need::Newcomer(access), keep, evicted)
     }
 
     /// As [`admit`](Self::admit), but the policy may not refuse.
@@ -78,7 +76,7 @@ impl Evictor {
         evicted: &mut Vec<Id>,
     ) -> bool {
         let size = access.size;
-        self.store(access, Demand::Insistent { size }, keep, evicted)
+        self.store(access, Need::Forced { size }, keep, evicted)
     }
 
     /// Changes a resident's size. Returns false, and leaves the old size, if there is no room.
@@ -96,8 +94,8 @@ impl Evictor {
         let keep = &mut |other| other == id || keep(other);
         let fits = growth == 0
             || size <= self.entries.capacity
-                && self.make_room(growth, Demand::Insistent { size }, keep, evicted);
-        self.reinstate(slot);
+                && self.make_room(growth, Need::Forced { size }, keep, evicted);
+        self.track_again(slot);
         if fits {
             let old = self.entries.resize(slot, size);
             self.policy.resize(slot, old, &self.entries);
@@ -129,23 +127,17 @@ impl Evictor {
 
     /// An entry's frequency, to save across a restart or to rank refetches; 0 if not resident.
     pub fn weight(&self, id: Id) -> f32 {
-        self.entries.find(id).map_or(0.0, |slot| self.weigh(slot))
+        self.entries
+            .find(id)
+            .map_or(0.0, |slot| self.weight_at(slot))
     }
 
-    /// Puts back a saved entry; call it for the oldest first. It never evicts, so the shelf may
+    /// Puts back a saved entry; call it for the oldest first. It never evicts, so the cache may
     /// end up over its capacity until [`set_capacity`](Self::set_capacity) or the next miss.
     pub fn restore(&mut self, access: &Access, weight: f32) {
-        if self.contains(access.id) || self.used().checked_add(access.size).is_none() {
-            return;
+        if let Some((slot, weight)) = self.entries.restore(access, weight) {
+            self.policy.restore(slot, access, weight, &self.entries);
         }
-        let weight = if weight >= 0.0 {
-            weight.min(MAX_WEIGHT)
-        } else {
-            1.0
-        };
-        self.entries.now += 1;
-        let slot = self.entries.add(access, weight as u32);
-        self.policy.restore(slot, access, weight, &self.entries);
     }
 
     /// Sets the capacity and evicts down to it, as far as `keep` allows.
@@ -156,7 +148,7 @@ impl Evictor {
         evicted: &mut Vec<Id>,
     ) {
         self.entries.capacity = capacity;
-        self.make_room(0, Demand::Shrinking, keep, evicted);
+        self.make_room(0, Need::Shrinking, keep, evicted);
     }
 
     /// Hands every entry, with its recency and weight, to another policy.
@@ -166,8 +158,8 @@ impl Evictor {
         }
         let mut policy = spec.build(self.objective);
         for slot in self.entries.oldest_first(self.entries.slots()) {
-            let access = self.entries.recall(slot);
-            policy.restore(slot, &access, self.weigh(slot), &self.entries);
+            let access = self.entries.access(slot);
+            policy.restore(slot, &access, self.weight_at(slot), &self.entries);
         }
         self.spec = spec.clone();
         self.policy = policy;
@@ -196,7 +188,7 @@ impl Evictor {
 
     /// The residents, in no particular order.
     pub fn ids(&self) -> impl Iterator<Item = Id> {
-        self.entries.slots().map(|slot| self.entries[slot].id)
+        self.entries.ids()
     }
 
     pub fn spec(&self) -> &Spec {
@@ -216,7 +208,7 @@ impl Evictor {
     fn store(
         &mut self,
         access: &Access,
-        demand: Demand,
+        need: Need,
         keep: &mut dyn FnMut(Id) -> bool,
         evicted: &mut Vec<Id>,
     ) -> bool {
@@ -230,12 +222,11 @@ impl Evictor {
             }
             return fits;
         }
-        self.entries.now += 1;
+        self.entries.now.advance();
         self.policy.miss(access, &self.entries);
         let stored = access.size <= self.entries.capacity
-            && (!matches!(demand, Demand::Newcomer(_))
-                || self.policy.admits(access, &self.entries))
-            && self.make_room(access.size, demand, keep, evicted);
+            && (!matches!(need, Need::Newcomer(_)) || self.policy.admits(access, &self.entries))
+            && self.make_room(access.size, need, keep, evicted);
         if stored {
             let slot = self.entries.add(access, 1);
             self.policy.insert(slot, access, &self.entries);
@@ -244,11 +235,11 @@ impl Evictor {
     }
 
     /// Evicts until `bytes` more would fit. If kept entries make that impossible, nothing is
-    /// evicted, unless the shelf is shrinking.
+    /// evicted, unless the cache is shrinking.
     fn make_room(
         &mut self,
         bytes: u64,
-        demand: Demand,
+        need: Need,
         keep: &mut dyn FnMut(Id) -> bool,
         evicted: &mut Vec<Id>,
     ) -> bool {
@@ -256,25 +247,26 @@ impl Evictor {
         if lacking == 0 {
             return true;
         }
-        let (size, last_rechecks) = match demand {
-            Demand::Newcomer(access) => (access.size, LAST_RECHECKS),
-            Demand::Insistent { size } => (size, usize::MAX),
-            Demand::Shrinking => (0, usize::MAX),
+        let (size, last_rechecks) = match need {
+            Need::Newcomer(access) => (access.size, LAST_RECHECKS),
+            Need::Forced { size } => (size, usize::MAX),
+            Need::Shrinking => (0, usize::MAX),
         };
-        let mut gave_up = false;
+        let mut rejected = false;
         self.recheck(RECHECKS, &mut lacking, keep);
         while lacking > 0 {
-            gave_up = matches!(demand, Demand::Newcomer(access) if self.policy.gives_up(access));
-            if gave_up {
+            rejected =
+                matches!(need, Need::Newcomer(access) if self.policy.rejects_newcomer(access));
+            if rejected {
                 break;
             }
             let Some(slot) = self.policy.evict(size, &self.entries) else {
                 self.recheck(last_rechecks, &mut lacking, keep);
                 break;
             };
-            self.condemn(slot, &mut lacking, keep);
+            self.take_victim(slot, &mut lacking, keep);
         }
-        let carried_out = lacking == 0 || gave_up || matches!(demand, Demand::Shrinking);
+        let carried_out = lacking == 0 || rejected || matches!(need, Need::Shrinking);
         for slot in self.victims.drain(..) {
             if carried_out {
                 evicted.push(self.entries.remove(slot).id);
@@ -285,26 +277,26 @@ impl Evictor {
         lacking == 0
     }
 
-    /// Takes victims from the spared, in rotation, until `patience` of them had to be kept.
-    fn recheck(
-        &mut self,
-        mut patience: usize,
-        lacking: &mut u64,
-        keep: &mut dyn FnMut(Id) -> bool,
-    ) {
+    /// Takes victims from the spared, in rotation, until `keep` has protected `tries` of them.
+    fn recheck(&mut self, mut tries: usize, lacking: &mut u64, keep: &mut dyn FnMut(Id) -> bool) {
         for _ in 0..self.spared.len() {
-            if *lacking == 0 || patience == 0 {
+            if *lacking == 0 || tries == 0 {
                 break;
             }
             let slot = self.spared.pop().and_then(|it| self.entries.find(it.id));
-            if slot.is_some_and(|slot| !self.condemn(slot, lacking, keep)) {
-                patience -= 1;
+            if slot.is_some_and(|slot| !self.take_victim(slot, lacking, keep)) {
+                tries -= 1;
             }
         }
     }
 
     /// Lists an untracked entry as a victim, or spares it and returns false.
-    fn condemn(&mut self, slot: Slot, lacking: &mut u64, keep: &mut dyn FnMut(Id) -> bool) -> bool {
+    fn take_victim(
+        &mut self,
+        slot: Slot,
+        lacking: &mut u64,
+        keep: &mut dyn FnMut(Id) -> bool,
+    ) -> bool {
         let entry = self.entries[slot];
         if keep(entry.id) {
             self.spared.push(entry);
@@ -318,21 +310,21 @@ impl Evictor {
     /// A resident's slot, after making sure that the policy tracks it.
     fn tracked(&mut self, id: Id) -> Option<Slot> {
         let slot = self.entries.find(id)?;
-        self.reinstate(slot);
+        self.track_again(slot);
         Some(slot)
     }
 
-    fn reinstate(&mut self, slot: Slot) {
+    fn track_again(&mut self, slot: Slot) {
         if self.spared.len() > 0
             && let Some(entry) = self.spared.take(self.entries[slot].id)
         {
-            let access = self.entries.recall(slot);
+            let access = self.entries.access(slot);
             self.policy
                 .restore(slot, &access, entry.count as f32, &self.entries);
         }
     }
 
-    fn weigh(&self, slot: Slot) -> f32 {
+    fn weight_at(&self, slot: Slot) -> f32 {
         if self.spared.contains(self.entries[slot].id) {
             self.entries[slot].count as f32
         } else {

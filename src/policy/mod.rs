@@ -1,12 +1,15 @@
 //! Eviction policies over integer ids and sizes, with no I/O and no clock.
 //!
-//! The daemon, its shadows and the simulator all drive a policy through a [`Evictor`]. Each policy
-//! is one file in `kinds` and one row in [`table`]; what they share is in `parts`.
+//! The daemon and the simulator drive a policy through an [`Evictor`], and [`Shadows`] run others
+//! beside it. Each policy is one file in `kinds` and one row in [`table`]; the data structures that
+//! they share are in `parts`.
 
 mod evictor;
 mod kinds;
+mod league;
 mod parts;
-mod shadows;
+mod sample;
+mod shadow;
 mod spec;
 mod table;
 #[cfg(test)]
@@ -16,8 +19,8 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use self::evictor::Evictor;
+pub use self::league::{Score, Shadows};
 use self::parts::{Entries, Slot};
-pub use self::shadows::{Score, Shadows};
 pub use self::spec::{Spec, SpecError};
 pub use self::table::{Parameter, Row, table};
 
@@ -41,7 +44,7 @@ pub struct Access {
     pub client: u32,
     /// For `crash`: a hash of the URL's directory, or a trace's numeric key.
     pub group: u64,
-    /// For `opt`: when the object is next requested; `u64::MAX` if never.
+    /// For `opt`: the position in the trace of the object's next request; `u64::MAX` if never.
     pub next_use: u64,
 }
 
@@ -83,7 +86,7 @@ impl fmt::Display for Objective {
     }
 }
 
-/// The order in which a shelf's entries leave it.
+/// The order in which a cache's entries are evicted.
 ///
 /// A policy *tracks* a slot from `insert` or `restore` until it returns it from `evict` or is told
 /// to `remove` it. Calls that take a slot are made only while it is tracked.
@@ -91,13 +94,13 @@ trait Policy: Send {
     /// A request found nothing. Called first, whether or not the object is then stored.
     fn miss(&mut self, _access: &Access, _entries: &Entries) {}
 
-    /// Whether to store the object that just missed. Not asked when the caller insists.
+    /// Whether to store the object that just missed. Not asked by `force_admit`.
     fn admits(&mut self, _access: &Access, _entries: &Entries) -> bool {
         true
     }
 
-    /// Asked before each eviction for a newcomer that was admitted: should it go instead?
-    fn gives_up(&mut self, _access: &Access) -> bool {
+    /// Asked before each eviction for an admitted newcomer: whether to drop the newcomer instead.
+    fn rejects_newcomer(&mut self, _access: &Access) -> bool {
         false
     }
 
@@ -130,7 +133,7 @@ trait Policy: Send {
         entries[slot].count as f32
     }
 
-    /// The policy that this one defers to at the moment.
+    /// For `auto`: the candidate that chooses the victims at the moment.
     fn following(&self) -> Option<&str> {
         None
     }

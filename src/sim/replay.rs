@@ -80,7 +80,7 @@ pub fn replay(
     tally
 }
 
-/// Clients are dealt to the caches in order of appearance; in a trace without any, requests are.
+/// Clients are assigned to the caches round robin. In a trace without clients, requests are.
 fn cache_of(trace: &Trace, model: &Model, index: usize) -> usize {
     match model.caches.get() as usize {
         1 => 0,
@@ -149,8 +149,8 @@ impl Cache<'_> {
     }
 }
 
-/// For each read, the position of the same cache's next read of that object. A write in between
-/// makes it never, since the copy is of no more use.
+/// For each read, the position of the same cache's next read of that object. It is `u64::MAX`
+/// if there is none, or if a write comes first and makes the copy useless.
 pub fn next_uses(trace: &Trace, model: &Model) -> Vec<u64> {
     let mut next_write = vec![usize::MAX; trace.objects.len()];
     let mut next_read = foldhash::HashMap::default();

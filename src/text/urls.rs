@@ -10,7 +10,7 @@ use super::{Cells, Lines, har, invalid, open, printable};
 ///
 /// A HAR file gives its GET requests. A list has a URL a line, alone or in one column of a table;
 /// blank rows, `#` comments and headings above the first URL are passed over, and any other line
-/// is an error, so that nothing meant for a trip is silently left behind.
+/// is an error, so that no URL is silently left out.
 pub fn urls(path: &Path) -> io::Result<Vec<String>> {
     read(open(path)?)
 }

@@ -53,7 +53,7 @@ impl Policy for Arc {
 
     fn insert(&mut self, slot: Slot, access: &Access, entries: &Entries) {
         let known =
-            self.returning.is_some_and(|(id, _)| id == access.id) || entries[slot].is_proven();
+            self.returning.is_some_and(|(id, _)| id == access.id) || entries[slot].is_reused();
         self.queues
             .push(if known { AGAIN } else { ONCE }, slot, entries);
         self.ghosts[ONCE].trim(

@@ -9,7 +9,7 @@ use crate::policy::Objective;
 
 /// The weight of one request in the blend.
 const LEARNING_RATE: f32 = 0.002;
-/// Neither estimate is ever given up, so that it can win its weight back.
+/// The least weight of either estimate. At 0 it could never regain any.
 const LEAST_BLEND: f32 = 0.01;
 /// The half-life is reckoned for at least this many entries.
 const FEWEST_ENTRIES: usize = 64;
@@ -32,8 +32,8 @@ pub struct Demand {
     blend: f32,
     pool: Pool<Object>,
     history: History,
-    ledger: Ledger,
-    /// All requests, and all requests as they have faded.
+    trust: HintTrust,
+    /// The number of requests, and the same with exponential decay.
     total: f64,
     faded_total: f64,
     /// The object that just missed, until it is stored.
@@ -46,7 +46,7 @@ pub struct Demand {
 /// Rates objects at one moment.
 #[derive(Clone, Copy)]
 struct Rater {
-    now: u32,
+    now: Tick,
     halvings_per_request: f32,
     total: f32,
     per_faded_total: f32,
@@ -56,8 +56,7 @@ struct Rater {
 
 impl Rater {
     fn faded(&self, counts: &Counts) -> f32 {
-        counts.recent
-            * halved(self.now.wrapping_sub(counts.last) as f32 * self.halvings_per_request)
+        counts.recent * halved(self.now.since(counts.last) as f32 * self.halvings_per_request)
     }
 
     /// The long-run and the recent part of an object's share of requests.
@@ -98,7 +97,7 @@ impl Demand {
 
     fn rater(&self, entries: &Entries) -> Rater {
         Rater {
-            now: entries.now as u32,
+            now: entries.now,
             halvings_per_request: 1.0 / (self.half_life * entries.len().max(FEWEST_ENTRIES) as f32),
             total: self.total.max(1.0) as f32,
             per_faded_total: 1.0 / self.faded_total.max(1.0) as f32,
@@ -118,16 +117,16 @@ impl Demand {
         object.counts = Counts {
             all: object.counts.all + 1.0,
             recent: rater.faded(&object.counts) + 1.0,
-            last: rater.now,
+            last: rater.now.short(),
         };
         let fading = f64::from(rater.halvings_per_request) * std::f64::consts::LN_2;
         self.faded_total += 1.0 - self.faded_total * fading;
         self.total += 1.0;
     }
 
-    /// Makes the hint's counts the long-run share, if they are more than an echo of this cache.
-    fn believe(&self, object: &mut Object, credit: Option<Credit>) {
-        if let Some(credit) = credit.filter(|credit| credit.informed) {
+    /// Makes the hint's counts the long-run share, if they include other caches' reads.
+    fn apply_hint(&self, object: &mut Object, credit: Option<Credit>) {
+        if let Some(credit) = credit.filter(|credit| credit.has_other_readers) {
             let total = (credit.total / credit.portion).max(self.total);
             // The read that fetched the hint weighs what any local request does.
             let share = credit.claim() * credit.portion + 1.0 / total;
@@ -151,7 +150,7 @@ impl Demand {
         Some(self.ranked.swap_remove(place))
     }
 
-    fn unknown(&mut self, access: &Access) -> Object {
+    fn recall(&mut self, access: &Access) -> Object {
         Object {
             counts: self.history.take(access.id).unwrap_or_default(),
             size: access.size.max(1) as f32,
@@ -161,13 +160,13 @@ impl Demand {
     }
 
     fn forget(&mut self, slot: Slot, entries: &Entries) {
-        self.ledger.release(slot);
+        self.trust.release(slot);
         self.history
             .put(entries[slot].id, self.pool.remove(slot).counts, entries);
     }
 
     /// Sends a newcomer that was not stored to the history.
-    fn settle(&mut self, entries: &Entries) {
+    fn drop_newcomer(&mut self, entries: &Entries) {
         self.planned.clear();
         if let Some((id, object)) = self.newcomer.take() {
             self.history.put(id, object.counts, entries);
@@ -177,11 +176,11 @@ impl Demand {
 
 impl Policy for Demand {
     fn miss(&mut self, access: &Access, entries: &Entries) {
-        self.settle(entries);
-        self.ledger.observe(access);
-        let mut object = self.unknown(access);
+        self.drop_newcomer(entries);
+        self.trust.observe(access);
+        let mut object = self.recall(access);
         self.count(&mut object, entries);
-        self.believe(&mut object, self.ledger.assess(access.backend, access.hint));
+        self.apply_hint(&mut object, self.trust.assess(access.backend, access.hint));
         self.newcomer = Some((access.id, object));
     }
 
@@ -224,7 +223,7 @@ impl Policy for Demand {
         self.planned.clear();
         match self.newcomer.take_if(|(id, _)| *id == access.id) {
             Some((_, object)) => {
-                self.ledger.enter(slot, access.backend, access.hint);
+                self.trust.enter(slot, access.backend, access.hint);
                 self.pool.insert(slot, object);
             }
             None => self.restore(slot, access, 1.0, entries),
@@ -232,7 +231,7 @@ impl Policy for Demand {
     }
 
     fn restore(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {
-        let mut object = self.unknown(access);
+        let mut object = self.recall(access);
         self.total += f64::from((weight - object.counts.all).max(0.0));
         object.counts = Counts {
             all: object.counts.all.max(weight),
@@ -240,13 +239,13 @@ impl Policy for Demand {
             last: entries[slot].last,
         };
         self.faded_total = self.faded_total.max(self.pool.len() as f64);
-        let credit = self.ledger.enter(slot, access.backend, access.hint);
-        self.believe(&mut object, credit);
+        let credit = self.trust.enter(slot, access.backend, access.hint);
+        self.apply_hint(&mut object, credit);
         self.pool.insert(slot, object);
     }
 
     fn hit(&mut self, slot: Slot, access: &Access, entries: &Entries) {
-        self.ledger.observe(access);
+        self.trust.observe(access);
         let mut object = self.pool[slot];
         self.count(&mut object, entries);
         self.pool[slot] = object;
@@ -262,8 +261,8 @@ impl Policy for Demand {
     }
 
     fn rehint(&mut self, slot: Slot, hint: Hint, _: &Entries) {
-        let (mut object, credit) = (self.pool[slot], self.ledger.renew(slot, hint));
-        self.believe(&mut object, credit);
+        let (mut object, credit) = (self.pool[slot], self.trust.renew(slot, hint));
+        self.apply_hint(&mut object, credit);
         self.pool[slot] = object;
     }
 

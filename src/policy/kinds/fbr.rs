@@ -35,8 +35,10 @@ impl Fbr {
             && let Some(oldest) = self.queues.oldest(MIDDLE)
         {
             self.queues.move_to(OLD, oldest, entries);
-            self.old
-                .push(oldest, (self.counts[oldest].into(), entries.last(oldest)));
+            self.old.push(
+                oldest,
+                (self.counts[oldest].into(), entries.last(oldest).requests()),
+            );
         }
     }
 }

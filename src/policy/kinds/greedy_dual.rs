@@ -69,7 +69,7 @@ impl Policy for GreedyDual {
         }
     }
 
-    fn gives_up(&mut self, _: &Access) -> bool {
+    fn rejects_newcomer(&mut self, _: &Access) -> bool {
         match (self.newcomer, self.heap.peek()) {
             (Some((_, priority)), Some(((lowest, _), _))) if ordered(priority) < lowest => {
                 self.floor = priority;
@@ -91,13 +91,16 @@ impl Policy for GreedyDual {
             _ => self.priority_of(&entries[slot]),
         };
         self.heap
-            .push(slot, (ordered(priority), entries.last(slot)));
+            .push(slot, (ordered(priority), entries.last(slot).requests()));
     }
 
     fn hit(&mut self, slot: Slot, _: &Access, entries: &Entries) {
         self.heap.update(
             slot,
-            (ordered(self.priority_of(&entries[slot])), entries.now),
+            (
+                ordered(self.priority_of(&entries[slot])),
+                entries.now.requests(),
+            ),
         );
     }
 
@@ -111,7 +114,7 @@ impl Policy for GreedyDual {
                 slot,
                 (
                     ordered(self.priority_of(&entries[slot])),
-                    entries.last(slot),
+                    entries.last(slot).requests(),
                 ),
             );
         }

@@ -13,13 +13,15 @@ impl Policy for Lfu {
     }
 
     fn insert(&mut self, slot: Slot, _: &Access, entries: &Entries) {
-        self.heap
-            .push(slot, (entries[slot].count.into(), entries.last(slot)));
+        self.heap.push(
+            slot,
+            (entries[slot].count.into(), entries.last(slot).requests()),
+        );
     }
 
     fn hit(&mut self, slot: Slot, _: &Access, entries: &Entries) {
         self.heap
-            .update(slot, (entries[slot].count.into(), entries.now));
+            .update(slot, (entries[slot].count.into(), entries.now.requests()));
     }
 
     fn remove(&mut self, slot: Slot, _: &Entries) {

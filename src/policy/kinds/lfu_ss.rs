@@ -8,7 +8,7 @@ const MANTISSA_BITS: u32 = f64::MANTISSA_DIGITS - 1;
 pub struct LfuSs {
     limit: f64,
     heap: Heap,
-    ledger: Ledger,
+    trust: HintTrust,
     halvings: u64,
     sum: f64,
     /// The largest count. Purging its entry leaves it too high, which costs a few extra halvings.
@@ -20,7 +20,7 @@ impl LfuSs {
         Self {
             limit,
             heap: Heap::default(),
-            ledger: Ledger::default(),
+            trust: HintTrust::default(),
             halvings: 0,
             sum: 0.0,
             largest: 0.0,
@@ -43,8 +43,8 @@ impl LfuSs {
         f64::from_bits(bits.saturating_sub(u128::from(self.halvings) << MANTISSA_BITS) as u64)
     }
 
-    fn add(&mut self, slot: Slot, count: f64, now: u64) {
-        self.heap.push(slot, self.key(count, now as u32));
+    fn add(&mut self, slot: Slot, count: f64, now: Tick) {
+        self.heap.push(slot, self.key(count, now.requests() as u32));
         self.sum += count;
         self.largest = self.largest.max(count);
     }
@@ -59,7 +59,7 @@ impl LfuSs {
 
 impl Policy for LfuSs {
     fn miss(&mut self, access: &Access, _: &Entries) {
-        self.ledger.observe(access);
+        self.trust.observe(access);
     }
 
     fn evict(&mut self, _: u64, entries: &Entries) -> Option<Slot> {
@@ -74,7 +74,7 @@ impl Policy for LfuSs {
     }
 
     fn insert(&mut self, slot: Slot, access: &Access, entries: &Entries) {
-        let credit = self.ledger.enter(slot, access.backend, access.hint);
+        let credit = self.trust.enter(slot, access.backend, access.hint);
         let count = credit.map_or(1.0, |it| {
             it.first_count(self.sum, entries.fitting(slot), self.limit)
         });
@@ -84,18 +84,18 @@ impl Policy for LfuSs {
             .map(|(_, lowest)| (entries[lowest], self.count(lowest)));
         self.add(
             slot,
-            count.max(self.ledger.fair_start(access.backend, lowest)),
+            count.max(self.trust.least_first_count(access.backend, lowest)),
             entries.now,
         );
     }
 
     fn restore(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {
-        self.ledger.hold(slot, access.backend, None);
+        self.trust.hold(slot, access.backend, None);
         self.add(slot, weight.into(), entries.last(slot));
     }
 
     fn hit(&mut self, slot: Slot, access: &Access, _: &Entries) {
-        self.ledger.observe(access);
+        self.trust.observe(access);
         let count = self.count(slot);
         self.raise(slot, count, count + 1.0);
     }
@@ -103,12 +103,12 @@ impl Policy for LfuSs {
     fn remove(&mut self, slot: Slot, _: &Entries) {
         self.sum = (self.sum - self.count(slot)).max(0.0);
         self.heap.remove(slot);
-        self.ledger.release(slot);
+        self.trust.release(slot);
         self.largest = self.largest.min(self.sum);
     }
 
     fn rehint(&mut self, slot: Slot, hint: Hint, entries: &Entries) {
-        if let Some(credit) = self.ledger.renew(slot, hint) {
+        if let Some(credit) = self.trust.renew(slot, hint) {
             let count = self.count(slot);
             // Up to the limit only: hints that keep coming must not drive the halving.
             let primed = credit.first_count(self.sum - count, entries.fitting(slot), self.limit);

@@ -27,7 +27,7 @@ impl Lirs {
         }
     }
 
-    fn in_stack(&self, last: u32, entries: &Entries) -> bool {
+    fn in_stack(&self, last: ShortTick, entries: &Entries) -> bool {
         self.queues
             .oldest(LIR)
             .is_none_or(|bottom| entries.age(last) < entries.age(entries[bottom].last))
@@ -77,7 +77,7 @@ impl Policy for Lirs {
         // Against the whole capacity, since other entries may be still to come.
         let fits =
             self.queues.bytes(LIR) + entries[slot].size <= entries.share(1.0 - self.hir_share);
-        let list = if fits || entries[slot].is_proven() {
+        let list = if fits || entries[slot].is_reused() {
             LIR
         } else {
             HIR

@@ -6,7 +6,7 @@ use super::prelude::*;
 struct Density {
     /// The logarithm of the count as it would be had none ever been divided.
     log_count: f64,
-    since: u64,
+    since: Tick,
 }
 
 pub struct Lrd {
@@ -25,15 +25,15 @@ impl Lrd {
     }
 
     /// The logarithm of all divisions so far.
-    fn divided(&self, now: u64) -> f64 {
-        (now / self.period) as f64 * self.log_divisor
+    fn divided(&self, now: Tick) -> f64 {
+        (now.requests() / self.period) as f64 * self.log_divisor
     }
 }
 
 impl Policy for Lrd {
     fn evict(&mut self, _: u64, entries: &Entries) -> Option<Slot> {
         self.pool.evict(|it| {
-            let age = (entries.now - it.since).max(1) as f64;
+            let age = (entries.now.requests() - it.since.requests()).max(1) as f64;
             // Counts are at least 1 and ages below e⁴⁵, so this is never negative.
             (ordered(it.log_count + 45.0 - age.ln()), it.since)
         })

@@ -19,7 +19,8 @@ impl Lrfu {
         }
     }
 
-    fn key(&self, sum: f64, time: u64) -> (u64, u64) {
+    fn key(&self, sum: f64, time: Tick) -> (u64, u64) {
+        let time = time.requests();
         (ordered(sum.log2() + self.fading * time as f64), time)
     }
 }
@@ -37,8 +38,9 @@ impl Policy for Lrfu {
     }
 
     fn hit(&mut self, slot: Slot, _: &Access, entries: &Entries) {
-        let faded =
-            (f64::from_bits(self.heap.key(slot).0) - self.fading * entries.now as f64).exp2();
+        let faded = (f64::from_bits(self.heap.key(slot).0)
+            - self.fading * entries.now.requests() as f64)
+            .exp2();
         self.heap.update(slot, self.key(1.0 + faded, entries.now));
     }
 

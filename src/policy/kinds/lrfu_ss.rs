@@ -5,9 +5,9 @@ use super::prelude::*;
 
 const SCALE: f64 = 65_535.0;
 
-struct Standing {
+struct Rank {
     count: f64,
-    last: f64,
+    last: Tick,
     /// Its place after the last sort, which breaks ties as a stable sort of one list would.
     place: u64,
 }
@@ -16,8 +16,8 @@ struct Standing {
 pub struct LrfuSs {
     recency: f64,
     frequency: f64,
-    pool: Pool<Standing>,
-    ledger: Ledger,
+    pool: Pool<Rank>,
+    trust: HintTrust,
     sum: f64,
     places: u64,
     /// The latest victim and its count.
@@ -35,22 +35,22 @@ impl LrfuSs {
         }
     }
 
-    fn add(&mut self, slot: Slot, count: f64, last: u64) {
+    fn add(&mut self, slot: Slot, count: f64, last: Tick) {
         self.ranking.clear();
         self.sum += count;
         self.places += 1;
-        let (last, place) = (last as f64, self.places);
-        self.pool.insert(slot, Standing { count, last, place });
+        let place = self.places;
+        self.pool.insert(slot, Rank { count, last, place });
     }
 
     fn rank(&mut self) {
         let draw = self.pool.draw();
         let drawn = || self.pool.drawn(&draw);
         let frequency = Span::of(drawn().map(|(_, it)| it.count));
-        let recency = Span::of(drawn().map(|(_, it)| it.last));
+        let recency = Span::of(drawn().map(|(_, it)| it.last.requests() as f64));
         self.ranking.extend(drawn().map(|(slot, it)| {
-            let priority =
-                self.recency * recency.scale(it.last) + self.frequency * frequency.scale(it.count);
+            let priority = self.recency * recency.scale(it.last.requests() as f64)
+                + self.frequency * frequency.scale(it.count);
             (priority as u64, it.place, *slot)
         }));
         self.ranking.sort_unstable_by(|a, b| b.cmp(a));
@@ -67,7 +67,7 @@ impl LrfuSs {
 
     fn forget(&mut self, slot: Slot) {
         self.sum = (self.sum - self.pool.remove(slot).count).max(0.0);
-        self.ledger.release(slot);
+        self.trust.release(slot);
     }
 }
 
@@ -91,7 +91,7 @@ impl Span {
 impl Policy for LrfuSs {
     fn miss(&mut self, access: &Access, _: &Entries) {
         self.ranking.clear();
-        self.ledger.observe(access);
+        self.trust.observe(access);
     }
 
     fn evict(&mut self, _: u64, entries: &Entries) -> Option<Slot> {
@@ -105,28 +105,30 @@ impl Policy for LrfuSs {
     }
 
     fn insert(&mut self, slot: Slot, access: &Access, entries: &Entries) {
-        let credit = self.ledger.enter(slot, access.backend, access.hint);
+        let credit = self.trust.enter(slot, access.backend, access.hint);
         // No halving would ever undo a count beyond what requests could have earned.
-        let ceiling = entries.now as f64 + entries.fitting(slot);
+        let ceiling = entries.now.requests() as f64 + entries.fitting(slot);
         let count = credit.map_or(1.0, |it| {
             it.first_count(self.sum, entries.fitting(slot), ceiling)
                 .min(ceiling)
         });
-        let least = self.ledger.fair_start(access.backend, self.victim.take());
+        let least = self
+            .trust
+            .least_first_count(access.backend, self.victim.take());
         self.add(slot, count.max(least), entries.now);
     }
 
     fn restore(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {
-        self.ledger.hold(slot, access.backend, None);
+        self.trust.hold(slot, access.backend, None);
         self.add(slot, weight.into(), entries.last(slot));
     }
 
     fn hit(&mut self, slot: Slot, access: &Access, entries: &Entries) {
         self.ranking.clear();
-        self.ledger.observe(access);
+        self.trust.observe(access);
         self.sum += 1.0;
         self.pool[slot].count += 1.0;
-        self.pool[slot].last = entries.now as f64;
+        self.pool[slot].last = entries.now;
     }
 
     fn remove(&mut self, slot: Slot, _: &Entries) {

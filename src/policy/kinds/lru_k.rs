@@ -8,7 +8,7 @@ pub struct LruK {
     k: usize,
     period: u32,
     /// For each slot the times of its `k` latest uses, latest first; 0 where there was none.
-    uses: Vec<u64>,
+    uses: Vec<Tick>,
     heap: Heap,
 }
 
@@ -21,10 +21,10 @@ impl LruK {
         }
     }
 
-    fn uses(&mut self, slot: Slot) -> &mut [u64] {
+    fn uses(&mut self, slot: Slot) -> &mut [Tick] {
         let start = slot as usize * self.k;
         if self.uses.len() < start + self.k {
-            self.uses.resize(start + self.k, 0);
+            self.uses.resize(start + self.k, Tick::default());
         }
         &mut self.uses[start..start + self.k]
     }
@@ -39,8 +39,8 @@ impl Policy for LruK {
         let (last, uses) = (entries.last(slot), self.uses(slot));
         let known = uses.len().min(entries[slot].count as usize);
         uses[..known].fill(last);
-        uses[known..].fill(0);
-        let key = (uses[uses.len() - 1], last);
+        uses[known..].fill(Tick::default());
+        let key = (uses[uses.len() - 1].requests(), last.requests());
         self.heap.push(slot, key);
     }
 
@@ -51,7 +51,7 @@ impl Policy for LruK {
             uses.rotate_right(1);
         }
         uses[0] = entries.now;
-        let key = (uses[uses.len() - 1], entries.now);
+        let key = (uses[uses.len() - 1].requests(), entries.now.requests());
         self.heap.update(slot, key);
     }
 

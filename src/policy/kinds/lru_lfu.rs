@@ -26,8 +26,13 @@ impl Policy for LruLfu {
     fn evict(&mut self, _: u64, entries: &Entries) -> Option<Slot> {
         let oldest = self.queue.oldest(0)?;
         let popular = |slot: Slot| self.counts[slot] > self.sum / self.len;
-        let close =
-            |slot: Slot| entries.last(slot).abs_diff(entries.last(oldest)) <= self.distance.into();
+        let close = |slot: Slot| {
+            entries
+                .last(slot)
+                .requests()
+                .abs_diff(entries.last(oldest).requests())
+                <= self.distance.into()
+        };
         let instead = self
             .queue
             .newer(oldest)

@@ -5,7 +5,7 @@ use super::prelude::*;
 
 struct Use {
     size: u64,
-    last: u64,
+    last: Tick,
 }
 
 #[derive(Default)]

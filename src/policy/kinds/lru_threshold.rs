@@ -10,7 +10,7 @@ pub struct LruThreshold {
     /// The largest size stored; 0 leaves it to `share`.
     size: u64,
     share: f64,
-    /// Objects that were insisted on, or that grew past the threshold, queue apart and go first.
+    /// Objects stored by `force_admit`, or that grew past the threshold, queue apart and go first.
     queues: Lists<2>,
 }
 

@@ -6,9 +6,9 @@ use super::prelude::*;
 pub const MAX_QUEUES: usize = 16;
 
 #[derive(Default)]
-struct Standing {
+struct Rank {
     count: u32,
-    sinks_at: u64,
+    sinks_at: Tick,
 }
 
 #[derive(Default)]
@@ -17,7 +17,7 @@ pub struct Mq {
     remembered: usize,
     lifetime: u64,
     queues: Lists<MAX_QUEUES>,
-    standings: PerSlot<Standing>,
+    ranks: PerSlot<Rank>,
     ghosts: Ghosts,
     returning: Option<Entry>,
 }
@@ -32,17 +32,17 @@ impl Mq {
         }
     }
 
-    fn enqueue(&mut self, slot: Slot, count: u32, now: u64) {
-        let sinks_at = now + self.lifetime;
-        self.standings.set(slot, Standing { count, sinks_at });
+    fn enqueue(&mut self, slot: Slot, count: u32, now: Tick) {
+        let sinks_at = now.after(self.lifetime);
+        self.ranks.set(slot, Rank { count, sinks_at });
         self.queues
             .push((count.ilog2() as usize).min(self.levels - 1), slot);
         for level in 1..self.levels {
             if let Some(oldest) = self.queues.oldest(level)
-                && self.standings[oldest].sinks_at < now
+                && self.ranks[oldest].sinks_at < now
             {
                 self.queues.move_to(level - 1, oldest);
-                self.standings[oldest].sinks_at = sinks_at;
+                self.ranks[oldest].sinks_at = sinks_at;
             }
         }
     }
@@ -55,7 +55,7 @@ impl Policy for Mq {
 
     fn evict(&mut self, _: u64, entries: &Entries) -> Option<Slot> {
         let slot = (0..self.levels).find_map(|level| self.queues.pop(level))?;
-        let count = self.standings[slot].count;
+        let count = self.ranks[slot].count;
         self.ghosts.push(Entry {
             count,
             ..entries[slot]
@@ -80,11 +80,7 @@ impl Policy for Mq {
 
     fn hit(&mut self, slot: Slot, _: &Access, entries: &Entries) {
         self.queues.remove(slot);
-        self.enqueue(
-            slot,
-            self.standings[slot].count.saturating_add(1),
-            entries.now,
-        );
+        self.enqueue(slot, self.ranks[slot].count.saturating_add(1), entries.now);
     }
 
     fn remove(&mut self, slot: Slot, _: &Entries) {

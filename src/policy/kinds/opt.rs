@@ -13,11 +13,13 @@ impl Policy for Opt {
     }
 
     fn insert(&mut self, slot: Slot, access: &Access, entries: &Entries) {
-        self.heap.push(slot, (!access.next_use, entries.now));
+        self.heap
+            .push(slot, (!access.next_use, entries.now.requests()));
     }
 
     fn hit(&mut self, slot: Slot, access: &Access, entries: &Entries) {
-        self.heap.update(slot, (!access.next_use, entries.now));
+        self.heap
+            .update(slot, (!access.next_use, entries.now.requests()));
     }
 
     fn remove(&mut self, slot: Slot, _: &Entries) {

@@ -62,7 +62,7 @@ impl Policy for S3Fifo {
     fn insert(&mut self, slot: Slot, access: &Access, entries: &Entries) {
         let filling =
             !self.has_evicted && self.queues.bytes(SMALL) >= entries.share(self.small_share);
-        let main = filling || self.returning == Some(access.id) || entries[slot].is_proven();
+        let main = filling || self.returning == Some(access.id) || entries[slot].is_reused();
         self.queues
             .push(if main { MAIN } else { SMALL }, slot, entries);
         self.hits

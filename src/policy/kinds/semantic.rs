@@ -12,7 +12,7 @@ use super::prelude::*;
 const MAX_RELATIONS: usize = 4;
 /// Open files followed for one client; the oldest is forgotten.
 const MAX_OPEN: usize = 16;
-/// Clients followed; past this, they all start afresh.
+/// Clients that are tracked. At this number, all are forgotten.
 const MAX_CLIENTS: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -22,7 +22,7 @@ pub enum Relations {
     Both,
 }
 
-/// One stay of a file in the cache. Relations to it lapse when it ends.
+/// A file from its insertion to its eviction. Relations to it end with the eviction.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Stay {
     slot: Slot,
@@ -34,7 +34,7 @@ struct Stay {
 struct Presence {
     /// 0 while the slot is not tracked.
     stay: u32,
-    last: u32,
+    last: ShortTick,
 }
 
 /// Related files with their strengths: times preceded, or time shared. Unused ones have 0.
@@ -44,7 +44,7 @@ struct Related([(Stay, u32); MAX_RELATIONS]);
 #[derive(Default)]
 struct File {
     count: u32,
-    last: u32,
+    last: ShortTick,
     precursors: Related,
     overlaps: Related,
 }
@@ -197,7 +197,7 @@ impl Policy for Semantic {
 
     fn hit(&mut self, slot: Slot, access: &Access, entries: &Entries) {
         let file = &mut self.pool[slot];
-        (file.count, file.last) = (entries[slot].count, entries.now as u32);
+        (file.count, file.last) = (entries[slot].count, entries.now.short());
         self.presence[slot].last = file.last;
         self.open(slot, access);
     }

@@ -28,7 +28,7 @@ impl Policy for Slru {
     }
 
     fn insert(&mut self, slot: Slot, _: &Access, entries: &Entries) {
-        let list = if entries[slot].is_proven() {
+        let list = if entries[slot].is_reused() {
             PROTECTED
         } else {
             PROBATION

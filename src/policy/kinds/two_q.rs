@@ -42,7 +42,7 @@ impl Policy for TwoQ {
     }
 
     fn insert(&mut self, slot: Slot, access: &Access, entries: &Entries) {
-        let known = self.returning == Some(access.id) || entries[slot].is_proven();
+        let known = self.returning == Some(access.id) || entries[slot].is_reused();
         self.queues
             .push(if known { MAIN } else { IN }, slot, entries);
     }

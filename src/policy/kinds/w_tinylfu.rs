@@ -77,7 +77,7 @@ impl Policy for WTinyLfu {
 
     fn restore(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {
         self.sketch.raise(access.id, weight as u8, entries.len());
-        let list = if entries[slot].is_proven() {
+        let list = if entries[slot].is_reused() {
             PROTECTED
         } else {
             PROBATION

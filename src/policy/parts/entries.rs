@@ -5,17 +5,18 @@ use std::hash::BuildHasher;
 use foldhash::quality::RandomState;
 
 use super::index::Index;
+use super::{ShortTick, Slot, Tick};
 use crate::policy::{Access, Id};
 
-/// An entry's place in the table, and in every structure beside it.
-pub type Slot = u32;
+/// The largest weight taken from a restart or another policy.
+const MAX_WEIGHT: f32 = 1e9;
 
 #[derive(Clone, Copy)]
 pub struct Entry {
     pub id: Id,
     pub size: u64,
-    /// The low bits of the time of its latest request; see [`Entries::age`].
-    pub last: u32,
+    /// When it was last requested.
+    pub last: ShortTick,
     /// Requests since it was stored; 0 marks a free slot.
     pub count: u32,
     pub backend: u32,
@@ -24,8 +25,8 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Whether it has been used more than once. Of a newly tracked entry, that means it is restored.
-    pub fn is_proven(&self) -> bool {
+    /// Whether it has been requested more than once. In `insert`, only a restored entry has.
+    pub fn is_reused(&self) -> bool {
         self.count > 1
     }
 }
@@ -40,10 +41,17 @@ pub struct Entries {
     used: u64,
     pub capacity: u64,
     /// Logical time: the number of requests so far, the current one included.
-    pub now: u64,
+    pub now: Tick,
 }
 
 impl Entries {
+    pub fn with_capacity(capacity: u64) -> Self {
+        Self {
+            capacity,
+            ..Self::default()
+        }
+    }
+
     pub fn find(&self, id: Id) -> Option<Slot> {
         self.index.find(self.hash(id), |slot| self[slot].id == id)
     }
@@ -73,13 +81,27 @@ impl Entries {
             size: access.size,
             backend: access.backend,
             cost: access.cost,
-            last: self.now as u32,
+            last: self.now.short(),
             count: count.max(1),
         })
     }
 
+    /// Adds a saved entry, unless it is resident, and returns its slot and its weight within bounds.
+    pub fn restore(&mut self, access: &Access, weight: f32) -> Option<(Slot, f32)> {
+        if self.find(access.id).is_some() || self.used.checked_add(access.size).is_none() {
+            return None;
+        }
+        let weight = if weight >= 0.0 {
+            weight.min(MAX_WEIGHT)
+        } else {
+            1.0
+        };
+        self.now.advance();
+        Some((self.add(access, weight as u32), weight))
+    }
+
     /// As much of the request that stored an entry as is still known.
-    pub fn recall(&self, slot: Slot) -> Access {
+    pub fn access(&self, slot: Slot) -> Access {
         let entry = &self[slot];
         Access {
             id: entry.id,
@@ -112,17 +134,17 @@ impl Entries {
     }
 
     pub fn touch(&mut self, slot: Slot) {
-        self.slots[slot as usize].last = self.now as u32;
+        self.slots[slot as usize].last = self.now.short();
     }
 
-    /// Requests since the time `last`. It wraps after 2³², which only misplaces one idle entry.
-    pub fn age(&self, last: u32) -> u32 {
-        (self.now as u32).wrapping_sub(last)
+    /// Requests since the time `last`.
+    pub fn age(&self, last: ShortTick) -> u32 {
+        self.now.since(last)
     }
 
     /// The time of an entry's latest request.
-    pub fn last(&self, slot: Slot) -> u64 {
-        self.now.saturating_sub(self.age(self[slot].last).into())
+    pub fn last(&self, slot: Slot) -> Tick {
+        self.now.widen(self[slot].last)
     }
 
     /// How many objects of this entry's size the capacity would hold, up to a million.
@@ -149,6 +171,11 @@ impl Entries {
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
         (0..self.slots.len() as Slot).filter(|&slot| self[slot].count > 0)
+    }
+
+    /// The residents, in no particular order.
+    pub fn ids(&self) -> impl Iterator<Item = Id> {
+        self.slots().map(|slot| self[slot].id)
     }
 
     /// Sorts slots from the least to the most recently requested.

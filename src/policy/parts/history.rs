@@ -1,7 +1,7 @@
 //! Request counts of objects that are not resident, in a table of bounded size. When a bucket is
-//! full, the record with the fewest requests for its age makes way.
+//! full, the record with the fewest requests for its age is replaced.
 
-use super::{Entries, mix};
+use super::{Entries, ShortTick, mix};
 use crate::policy::Id;
 
 const WAYS: usize = 4;
@@ -12,9 +12,9 @@ const BASE_RECORDS: usize = 32_768;
 pub struct Counts {
     /// Every request; 0 marks an empty record.
     pub all: f32,
-    /// Requests as they had faded by the time `last`.
+    /// The same with exponential decay, as of the time `last`.
     pub recent: f32,
-    pub last: u32,
+    pub last: ShortTick,
 }
 
 /// Records under 32 bits of their id's hash. A rare collision lends an object another's counts.

@@ -3,21 +3,26 @@
 mod entries;
 mod ghosts;
 mod heap;
+mod hint_trust;
 mod history;
 mod index;
-mod ledger;
 mod lists;
 mod pool;
 mod sketch;
+mod tick;
 
-pub use self::entries::{Entries, Entry, Slot};
+pub use self::entries::{Entries, Entry};
 pub use self::ghosts::Ghosts;
 pub use self::heap::{Heap, ordered};
+pub use self::hint_trust::{Credit, HintTrust};
 pub use self::history::{Counts, History};
-pub use self::ledger::{Credit, Ledger};
 pub use self::lists::{Lists, Segments};
 pub use self::pool::Pool;
 pub use self::sketch::Sketch;
+pub use self::tick::{ShortTick, Tick};
+
+/// An entry's place in [`Entries`], and in every structure beside it.
+pub type Slot = u32;
 
 /// Spreads an id over all 64 bits, the same way in every run (SplitMix64's finaliser).
 pub fn mix(id: u64) -> u64 {

@@ -1,4 +1,4 @@
-//! Tests that drive policies through a shelf, and the small workloads they share.
+//! Tests that drive policies through an evictor, and the small workloads they share.
 
 mod adaptive;
 mod hints;

@@ -6,7 +6,7 @@ use super::*;
 
 const EXTREMES: [u64; 6] = [0, 1, 2, 1000, u64::MAX / 2, u64::MAX];
 
-/// A shelf beside a plain map of what it should hold.
+/// An evictor beside a plain map of what it should hold.
 struct Model {
     evictor: Evictor,
     sizes: BTreeMap<Id, u64>,

@@ -1,4 +1,4 @@
-//! The rule that defines each policy, and those of the shelf, on cases small enough to follow.
+//! The rule that defines each policy, and those of the evictor, on cases small enough to follow.
 
 use super::*;
 

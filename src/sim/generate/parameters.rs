@@ -14,7 +14,7 @@ pub struct SpecError(String);
 pub struct Parameters {
     name: &'static str,
     given: Vec<(String, String)>,
-    /// What was asked for, and the value that it got.
+    /// Each parameter that the generator has read, with its value.
     taken: Vec<(&'static str, String)>,
 }
 
@@ -108,7 +108,7 @@ impl Parameters {
         Ok(value)
     }
 
-    /// Refuses a parameter that nothing asked for.
+    /// Refuses a given parameter that the generator has not read.
     pub fn finish(&self) -> Result<(), SpecError> {
         let known: Vec<&str> = self.taken.iter().map(|(key, _)| *key).collect();
         match self

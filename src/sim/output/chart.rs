@@ -18,7 +18,7 @@ const LABEL_HEIGHT: f64 = 23.0;
 
 pub struct Series {
     pub label: String,
-    /// Without one it is drawn in grey, and named only under the pointer.
+    /// A series without a colour is drawn in grey, and named only under the pointer.
     pub colour: Option<&'static str>,
     pub dashed: bool,
     /// One for each capacity.
@@ -89,7 +89,7 @@ impl Chart {
         );
 
         // Later shapes lie on top: grey ones first, the best last.
-        // The inner picture cuts off the curves that leave the axis.
+        // The nested SVG element clips the curves that leave the axis.
         let (top, height) = (TOP - 8.0, BOTTOM - TOP + 14.0);
         svg += &format!(
             r#"<svg y="{top}" width="{WIDTH}" height="{height}" viewBox="0 {top} {WIDTH} {height}">"#

@@ -15,7 +15,7 @@ pub enum Unit {
 }
 
 impl Unit {
-    /// For people.
+    /// A value as tables and charts show it.
     pub fn show(self, value: f64) -> String {
         match self {
             Self::Ratio => format!("{:.2}%", value * 100.0),
@@ -28,7 +28,7 @@ impl Unit {
         }
     }
 
-    /// For programs.
+    /// A value as CSV and JSON give it.
     pub fn plain(self, value: f64) -> String {
         match self {
             Self::Ratio | Self::Points | Self::Seconds => format!("{value:.6}"),
@@ -69,7 +69,7 @@ impl Measure {
         self.unit.show(self.of(outcome, study))
     }
 
-    /// Whether it says anything about this trace that the others do not.
+    /// Whether it is worth a column: without sizes, measures of bytes repeat those of requests.
     pub fn suits(&self, study: &Study) -> bool {
         study.trace.sized || (self.unit != Unit::Bytes && self.key != BYTE_HIT_RATIO.key)
     }

@@ -10,7 +10,7 @@ pub use self::report::report;
 use super::{Case, Study};
 use crate::text::escape_csv;
 
-/// What tells a case from the others of its capacity.
+/// A case's name among those of the same capacity: its policy, its mode or both.
 fn label(case: &Case, study: &Study) -> String {
     let one_policy = study
         .outcomes
@@ -23,7 +23,7 @@ fn label(case: &Case, study: &Study) -> String {
     }
 }
 
-/// The rows for people, headings first: one block a capacity, with its best policy on top.
+/// The rows of the text and HTML tables, headings first: one block a capacity, with its best policy on top.
 fn blocks(study: &Study) -> Vec<Vec<Vec<String>>> {
     let columns = measures::main(study);
     let objective = measures::objective(study);
@@ -99,7 +99,7 @@ enum Value {
     Number(String),
 }
 
-/// The rows for programs.
+/// The rows of CSV and JSON.
 fn records(study: &Study) -> Vec<Vec<(&'static str, Value)>> {
     let columns = measures::all(study);
     let records = study.outcomes.iter().map(|outcome| {

@@ -408,7 +408,7 @@ impl<'a> Page<'a> {
 }
 
 impl Contender<'_> {
-    /// Whether it is drawn as a limit rather than as a choice.
+    /// Whether it is an offline policy, which is drawn as a bound and cannot be the winner.
     fn is_bound(&self) -> bool {
         self.policy.is_offline() && self.outcomes[0].case.mode.is_none()
     }

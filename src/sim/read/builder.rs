@@ -127,7 +127,7 @@ fn group_of(key: &[u8]) -> u64 {
 
 #[derive(Default)]
 pub struct Builder {
-    /// What positions in the file are called.
+    /// What messages call a position in the file, such as "line".
     unit: &'static str,
     trace: Trace,
     keys: Names,

@@ -22,7 +22,7 @@ impl Keys {
         {
             return Err(ReadError::NoHeader(*number));
         }
-        // A title is unlike every line below it, of which there must be enough to tell.
+        // Top lines are a title if they lack a trait that all the others, a clear majority, have.
         let traits: [fn(&[u8]) -> bool; 2] = [
             |line| line.iter().all(u8::is_ascii_digit),
             |line| !line.contains(&b' '),

@@ -137,8 +137,8 @@ fn parse_lines(mut lines: Lines<impl BufRead>, progress: &AtomicU64) -> Result<T
     builder.finish(format.name())
 }
 
-/// Tabs stay unless they are all there is, since they may mark empty cells. A byte-order mark
-/// turns up inside files that were joined with `cat`.
+/// Empties a line of white space, and drops the byte-order mark that files joined with `cat` have
+/// inside. Other white space stays, since a leading tab may mark an empty cell.
 fn trim(line: &[u8]) -> &[u8] {
     if line.trim_ascii().is_empty() {
         return &[];

@@ -2,13 +2,13 @@
 //!
 //! While the shadows are exact, the cache mirrors the leader: it evicts what the leader does not
 //! hold, so a new leader brings all its history with it. Once they sample, the cache runs its own
-//! copy of the leader. Objects that a backend vouches for are kept whoever leads.
+//! copy of the leader. Objects in the reserve are kept whoever leads.
 
-mod race;
-mod vouched;
+mod duel;
+mod reserve;
 
-use self::race::Race;
-use self::vouched::Vouched;
+use self::duel::Duel;
+use self::reserve::Reserve;
 use super::prelude::*;
 use crate::policy::Objective;
 
@@ -16,25 +16,25 @@ use crate::policy::Objective;
 const STRAY: usize = 0;
 const BACKED: usize = 1;
 
-/// What orders the entries that are not vouched for.
+/// What orders the entries outside the reserve.
 enum Order {
     Mirror(Lists<2>),
     Copy(Box<dyn Policy>),
 }
 
 pub struct Auto {
-    race: Race,
-    vouched: Vouched,
+    duel: Duel,
+    reserve: Reserve,
     order: Order,
     /// Whether `order` holds each slot. It is rebuilt from these when the lead changes.
     ordered: Vec<bool>,
 }
 
 impl Auto {
-    pub fn new(margin: f64, horizon: f64, reserve: f64, objective: Objective) -> Self {
+    pub fn new(margin: f64, horizon: f64, share: f64, objective: Objective) -> Self {
         Self {
-            race: Race::new(margin, horizon, objective),
-            vouched: Vouched::new(reserve),
+            duel: Duel::new(margin, horizon, objective),
+            reserve: Reserve::new(share),
             order: Order::Mirror(Lists::default()),
             ordered: Vec::new(),
         }
@@ -55,7 +55,7 @@ impl Auto {
     fn enlist(&mut self, slot: Slot, access: &Access, weight: Option<f32>, entries: &Entries) {
         self.set_ordered(slot, true);
         match (&mut self.order, weight) {
-            (Order::Mirror(lists), _) => lists.push(list_for(&self.race, access.id), slot),
+            (Order::Mirror(lists), _) => lists.push(list_for(&self.duel, access.id), slot),
             (Order::Copy(policy), None) => policy.insert(slot, access, entries),
             (Order::Copy(policy), Some(weight)) => policy.restore(slot, access, weight, entries),
         }
@@ -63,53 +63,53 @@ impl Auto {
 
     fn delist(&mut self, slot: Slot, entries: &Entries) {
         self.set_ordered(slot, false);
-        self.race.remove(entries[slot].id);
+        self.duel.remove(entries[slot].id);
         match &mut self.order {
             Order::Mirror(lists) => _ = lists.remove(slot),
             Order::Copy(policy) => policy.remove(slot, entries),
         }
     }
 
-    /// Hands the race the room that is not vouched for, and the entries that no longer are.
+    /// Hands the duel the room outside the reserve, and the entries that have left it.
     fn share_room(&mut self, entries: &Entries) {
-        while let Some(id) = self.vouched.pop_excess(entries) {
+        while let Some(id) = self.reserve.pop_excess(entries) {
             if let Some(slot) = entries.find(id) {
                 self.rejoin(
                     slot,
-                    &entries.recall(slot),
+                    &entries.access(slot),
                     entries[slot].count as f32,
                     entries,
                 );
             }
         }
-        self.race
-            .set_capacity(entries.capacity.saturating_sub(self.vouched.bytes()));
+        self.duel
+            .set_capacity(entries.capacity.saturating_sub(self.reserve.bytes()));
         self.follow(entries);
     }
 
     fn rejoin(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {
-        self.race.restore(access, weight);
+        self.duel.restore(access, weight);
         self.enlist(slot, access, Some(weight), entries);
     }
 
-    /// Brings the order in line with what has happened in the race.
+    /// Brings the order in line with what has happened in the duel.
     fn follow(&mut self, entries: &Entries) {
-        if self.race.take_change() {
-            self.order = match self.race.is_exact() {
+        if self.duel.take_change() {
+            self.order = match self.duel.is_exact() {
                 true => Order::Mirror(Lists::default()),
-                false => Order::Copy(self.race.copy_of_leader()),
+                false => Order::Copy(self.duel.copy_of_leader()),
             };
             for slot in entries.oldest_first(entries.slots().filter(|&slot| self.is_ordered(slot)))
             {
                 self.enlist(
                     slot,
-                    &entries.recall(slot),
+                    &entries.access(slot),
                     Some(entries[slot].count as f32),
                     entries,
                 );
             }
         }
-        while let Some(id) = self.race.pop_dropped() {
+        while let Some(id) = self.duel.pop_dropped() {
             if let Some(slot) = entries.find(id).filter(|&slot| self.is_ordered(slot))
                 && let Order::Mirror(lists) = &mut self.order
             {
@@ -119,19 +119,19 @@ impl Auto {
     }
 }
 
-fn list_for(race: &Race, id: Id) -> usize {
-    if race.leader_holds(id) { BACKED } else { STRAY }
+fn list_for(duel: &Duel, id: Id) -> usize {
+    if duel.leader_holds(id) { BACKED } else { STRAY }
 }
 
 impl Policy for Auto {
     fn miss(&mut self, access: &Access, entries: &Entries) {
-        self.vouched.observe(access);
-        if self.vouched.offer(access, entries) {
-            self.race.remove(access.id);
+        self.reserve.observe(access);
+        if self.reserve.offer(access, entries) {
+            self.duel.remove(access.id);
         }
         self.share_room(entries);
-        if !self.vouched.contains(access.id) {
-            self.race.request(access);
+        if !self.reserve.contains(access.id) {
+            self.duel.request(access);
             self.follow(entries);
             if let Order::Copy(policy) = &mut self.order {
                 policy.miss(access, entries);
@@ -141,17 +141,19 @@ impl Policy for Auto {
 
     fn admits(&mut self, access: &Access, entries: &Entries) -> bool {
         access.size <= entries.room()
-            || self.vouched.contains(access.id)
+            || self.reserve.contains(access.id)
             || match &mut self.order {
-                Order::Mirror(_) => self.race.leader_holds(access.id),
+                Order::Mirror(_) => self.duel.leader_holds(access.id),
                 Order::Copy(policy) => policy.admits(access, entries),
             }
     }
 
-    fn gives_up(&mut self, access: &Access) -> bool {
+    fn rejects_newcomer(&mut self, access: &Access) -> bool {
         match &mut self.order {
             Order::Mirror(_) => false,
-            Order::Copy(policy) => !self.vouched.contains(access.id) && policy.gives_up(access),
+            Order::Copy(policy) => {
+                !self.reserve.contains(access.id) && policy.rejects_newcomer(access)
+            }
         }
     }
 
@@ -160,34 +162,34 @@ impl Policy for Auto {
             Order::Mirror(lists) => lists.pop(STRAY).or_else(|| lists.pop(BACKED)),
             Order::Copy(policy) => policy.evict(size, entries),
         };
-        let slot = slot.or_else(|| self.vouched.pop_resident(entries))?;
+        let slot = slot.or_else(|| self.reserve.pop_resident(entries))?;
         self.set_ordered(slot, false);
         Some(slot)
     }
 
     fn insert(&mut self, slot: Slot, access: &Access, entries: &Entries) {
-        if !self.vouched.confirm(access.id) {
+        if !self.reserve.confirm(access.id) {
             self.enlist(slot, access, None, entries);
         }
     }
 
     fn restore(&mut self, slot: Slot, access: &Access, weight: f32, entries: &Entries) {
-        if !(self.vouched.offer(access, entries) && self.vouched.confirm(access.id)) {
+        if !(self.reserve.offer(access, entries) && self.reserve.confirm(access.id)) {
             self.rejoin(slot, access, weight, entries);
         }
         self.share_room(entries);
     }
 
     fn hit(&mut self, slot: Slot, access: &Access, entries: &Entries) {
-        self.vouched.observe(access);
+        self.reserve.observe(access);
         if !self.is_ordered(slot) {
-            return self.vouched.touch(access.id, entries);
+            return self.reserve.touch(access.id, entries);
         }
         let size = entries[slot].size;
-        self.race.request(&Access { size, ..*access });
+        self.duel.request(&Access { size, ..*access });
         self.follow(entries);
         match &mut self.order {
-            Order::Mirror(lists) => lists.move_to(list_for(&self.race, access.id), slot),
+            Order::Mirror(lists) => lists.move_to(list_for(&self.duel, access.id), slot),
             Order::Copy(policy) => policy.hit(slot, access, entries),
         }
     }
@@ -196,16 +198,16 @@ impl Policy for Auto {
         if self.is_ordered(slot) {
             self.delist(slot, entries);
         } else {
-            self.vouched.remove(entries[slot].id);
+            self.reserve.remove(entries[slot].id);
         }
     }
 
     fn resize(&mut self, slot: Slot, old: u64, entries: &Entries) {
         let Entry { id, size, .. } = entries[slot];
         if !self.is_ordered(slot) {
-            self.vouched.resize(id, size);
+            self.reserve.resize(id, size);
         } else {
-            self.race.resize(id, size);
+            self.duel.resize(id, size);
             if let Order::Copy(policy) = &mut self.order {
                 policy.resize(slot, old, entries);
             }
@@ -216,14 +218,14 @@ impl Policy for Auto {
     fn rehint(&mut self, slot: Slot, hint: Hint, entries: &Entries) {
         let access = Access {
             hint: Some(hint),
-            ..entries.recall(slot)
+            ..entries.access(slot)
         };
-        self.vouched.observe(&access);
-        let vouched = self.vouched.offer(&access, entries) && self.vouched.confirm(access.id);
-        match (self.is_ordered(slot), vouched) {
+        self.reserve.observe(&access);
+        let reserved = self.reserve.offer(&access, entries) && self.reserve.confirm(access.id);
+        match (self.is_ordered(slot), reserved) {
             (true, true) => self.delist(slot, entries),
             (true, false) => {
-                self.race.rehint(access.id, hint);
+                self.duel.rehint(access.id, hint);
                 if let Order::Copy(policy) = &mut self.order {
                     policy.rehint(slot, hint, entries);
                 }
@@ -235,11 +237,11 @@ impl Policy for Auto {
     }
 
     fn following(&self) -> Option<&str> {
-        Some(self.race.leader())
+        Some(self.duel.leader())
     }
 
     fn history(&self) -> usize {
-        self.race.history()
+        self.duel.history()
             + match &self.order {
                 Order::Mirror(_) => 0,
                 Order::Copy(policy) => policy.history(),

@@ -8,12 +8,13 @@ use crate::policy::{Access, Hint};
 
 /// Requests between two refreshes of the thesis's `G`, the cache's copy of the backend's total.
 const REFRESH: u64 = 20;
-/// What one backend's shares may add up to while others have entries too.
+/// What one backend's shares may add up to while other backends have entries too.
 const BUDGET: f64 = 1.0;
-/// The same for a backend on its own, whose rough counts can only harm itself.
+/// The same while only one backend has entries. Its inexact counts can then harm no other.
 const LONE_BUDGET: f64 = 4.0;
-/// Among rivals, a head start needs a share of the reads this many times the object's share of the
-/// capacity (or a quarter of them). A backend's budget then favours about a quarter of the cache.
+/// With several backends, a first count above 1 needs a share of the reads this many times the
+/// object's share of the capacity, or else a quarter of the reads. One backend's budget can then
+/// favour about a quarter of the cache.
 const STANDOUT: f64 = 4.0;
 /// Each first count builds on the sum of the others, so without a ceiling they could reach infinity.
 const MAX_FIRST_COUNT: f64 = 1e9;
@@ -29,7 +30,7 @@ struct Account {
     latest_total: u64,
     copied_total: u64,
     /// Whether the backend has ever counted reads that this cache did not see it count.
-    informed: bool,
+    has_other_readers: bool,
 }
 
 /// A hint after the checks.
@@ -39,7 +40,7 @@ pub struct Credit {
     pub reads: f64,
     pub total: f64,
     /// False while the backend only echoes this cache's own requests.
-    pub informed: bool,
+    pub has_other_readers: bool,
     /// The backend's part of this cache's requests.
     pub portion: f64,
     alone: bool,
@@ -54,11 +55,11 @@ impl Credit {
     }
 
     /// The first count of LFU-SS and LRFU-SS. `sum` is that of the resident counts, `fitting` how
-    /// many such objects the cache would hold, and `ceiling` the most it may be among rivals.
+    /// many such objects the cache would hold, and `ceiling` the limit with several backends.
     pub fn first_count(&self, sum: f64, fitting: f64, ceiling: f64) -> f64 {
         let lag = self.total - self.copied_total;
-        if self.alone && !self.informed && (0.0..=REFRESH as f64).contains(&lag) {
-            // The thesis's own setting, and its formula to the letter.
+        if self.alone && !self.has_other_readers && (0.0..=REFRESH as f64).contains(&lag) {
+            // One backend and one reader, as in the thesis, so its formula applies unchanged.
             return match self.copied_total {
                 0.0 => 1.0,
                 total => (self.reads / total * sum + 1.0).min(MAX_FIRST_COUNT),
@@ -77,7 +78,7 @@ impl Credit {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct HintTrust {
     accounts: HashMap<u32, Account>,
     /// The backend of each held slot, and the share it has claimed.
     claims: PerSlot<(u32, f32)>,
@@ -86,7 +87,7 @@ pub struct Ledger {
     requests: u64,
 }
 
-impl Ledger {
+impl HintTrust {
     /// Notes a request, hit or miss.
     pub fn observe(&mut self, access: &Access) {
         if self.accounts.len() > 2 * self.holders + IDLE_BACKENDS {
@@ -102,11 +103,11 @@ impl Ledger {
         if let Some(hint) = access.hint.filter(|it| it.total > account.latest_total) {
             account.hints += 1;
             account.latest_total = hint.total;
-            account.informed |= hint.total > account.hints;
+            account.has_other_readers |= hint.total > account.hints;
         }
     }
 
-    /// What to make of the hint on an object that is not held; `None` if it makes no sense.
+    /// Checks the hint on an object that is not held; `None` if there is none or it is impossible.
     pub fn assess(&self, backend: u32, hint: Option<Hint>) -> Option<Credit> {
         let hint = hint.and_then(Hint::checked)?;
         let account = self.accounts.get(&backend).copied().unwrap_or_default();
@@ -118,7 +119,7 @@ impl Ledger {
         Some(Credit {
             reads: (hint.reads.saturating_sub(hint.writes) as f64).min(allowed),
             total,
-            informed: account.informed || hint.total > account.requests,
+            has_other_readers: account.has_other_readers || hint.total > account.requests,
             portion: (account.requests + 1) as f64 / (self.requests + 1) as f64,
             alone,
             copied_total: account.copied_total as f64,
@@ -127,12 +128,12 @@ impl Ledger {
 
     /// The least first count for a backend's newcomer, given the lowest-ranked entry and its count.
     ///
-    /// A cache full of one backend's head starts would evict any other's newcomer next, before it
-    /// could earn a hit. So a backend with less than an equal share starts level with a rival's
-    /// entry that has earned none.
-    pub fn fair_start(&self, backend: u32, lowest: Option<(Entry, f64)>) -> f64 {
+    /// In a cache full of one backend's high first counts, another backend's newcomer would be the
+    /// next victim, before it could be hit. So a backend with less than an equal share of the entries
+    /// starts level with the lowest entry, if that is another backend's and has had no hit.
+    pub fn least_first_count(&self, backend: u32, lowest: Option<(Entry, f64)>) -> f64 {
         lowest
-            .filter(|(entry, _)| entry.backend != backend && !entry.is_proven())
+            .filter(|(entry, _)| entry.backend != backend && !entry.is_reused())
             .filter(|_| {
                 let held = self.accounts.get(&backend).map_or(0, |it| it.held);
                 held * (self.holders as u64) < self.held
@@ -151,15 +152,15 @@ impl Ledger {
         self.claims.set(slot, (backend, claim));
     }
 
-    /// Assesses a hint and holds the slot on its strength.
+    /// [`assess`](Self::assess), then [`hold`](Self::hold).
     pub fn enter(&mut self, slot: Slot, backend: u32, hint: Option<Hint>) -> Option<Credit> {
         let credit = self.assess(backend, hint);
         self.hold(slot, backend, credit);
         credit
     }
 
-    /// Takes a newer hint on a resident. What its old one claimed stays charged if that was more,
-    /// since the entry keeps the standing it was given.
+    /// Takes a newer hint on a resident. If the old hint claimed more, that stays charged, since
+    /// the entry keeps the count that it was given.
     pub fn renew(&mut self, slot: Slot, hint: Hint) -> Option<Credit> {
         let (backend, old) = self.claims[slot];
         self.release(slot);

@@ -1,5 +1,5 @@
-//! The objects that their backends call widely read. Local traffic cannot show yet that such a
-//! hint was right, so no leader would honour it; they get a bounded part of the capacity instead.
+//! A bounded part of the capacity for objects that hints call widely read. The candidates are judged
+//! by local traffic, which cannot yet show that such a hint is right, so no leader would keep them.
 
 use crate::policy::parts::*;
 use crate::policy::{Access, Id};
@@ -7,34 +7,34 @@ use crate::policy::{Access, Id};
 /// An object qualifies if its share of its backend's reads is at least its share of the capacity
 /// times this. At 1 it would earn more for its room than the average entry of any cache can.
 const LEAST_YIELD: f64 = 0.125;
-const MAX_VOUCHED: usize = 4096;
+const MAX_OBJECTS: usize = 4096;
 /// A hint lapses when its object goes unused for this many requests, and more for each resident.
 const LAPSE: u64 = 10_000;
 const LAPSE_PER_ENTRY: u64 = 16;
 
 #[derive(Default)]
-pub struct Vouched {
-    /// Their share of the capacity. A single object may take twice that.
-    reserve: f64,
+pub struct Reserve {
+    /// Its share of the capacity. A single object may take twice that.
+    share: f64,
     table: Entries,
     by_density: Heap,
     by_use: Lists,
-    ledger: Ledger,
+    trust: HintTrust,
     /// An object that was accepted and is not stored yet.
     pending: Option<Id>,
 }
 
-impl Vouched {
-    pub fn new(reserve: f64) -> Self {
+impl Reserve {
+    pub fn new(share: f64) -> Self {
         Self {
-            reserve,
+            share,
             ..Self::default()
         }
     }
 
     pub fn observe(&mut self, access: &Access) {
         if access.hint.is_some() {
-            self.ledger.observe(access);
+            self.trust.observe(access);
         }
     }
 
@@ -45,9 +45,9 @@ impl Vouched {
             self.remove(never_stored);
         }
         self.remove(access.id);
-        let credit = self.ledger.assess(access.backend, access.hint);
+        let credit = self.trust.assess(access.backend, access.hint);
         let density = credit
-            .filter(|it| it.informed)
+            .filter(|it| it.has_other_readers)
             .map_or(0.0, |it| it.claim() / access.size.max(1) as f64);
         let outranks = |((lowest, _), _)| ordered(density) > lowest;
         if density * (entries.capacity as f64) < LEAST_YIELD
@@ -62,14 +62,15 @@ impl Vouched {
         }
         self.table.now = entries.now;
         let slot = self.table.add(access, 1);
-        self.ledger.hold(slot, access.backend, credit);
-        self.by_density.push(slot, (ordered(density), entries.now));
+        self.trust.hold(slot, access.backend, credit);
+        self.by_density
+            .push(slot, (ordered(density), entries.now.requests()));
         self.by_use.push(0, slot);
         self.pending = Some(access.id);
         true
     }
 
-    /// Notes that an object was stored, and returns whether it is vouched for.
+    /// Notes that an object was stored, and returns whether it is in the reserve.
     pub fn confirm(&mut self, id: Id) -> bool {
         self.pending.take_if(|pending| *pending == id).is_some()
     }
@@ -124,7 +125,7 @@ impl Vouched {
             self.pending.take_if(|pending| *pending == id);
             self.by_density.remove(slot);
             self.by_use.remove(slot);
-            self.ledger.release(slot);
+            self.trust.release(slot);
             self.table.remove(slot);
         }
     }
@@ -138,7 +139,7 @@ impl Vouched {
     }
 
     fn exceeds(&self, len: usize, bytes: u64, entries: &Entries) -> bool {
-        let share = if len == 1 { 2.0 } else { 1.0 } * self.reserve;
-        len > MAX_VOUCHED || bytes > entries.share(share) || share == 0.0
+        let share = if len == 1 { 2.0 } else { 1.0 } * self.share;
+        len > MAX_OBJECTS || bytes > entries.share(share) || share == 0.0
     }
 }

@@ -1,9 +1,15 @@
 //! The candidates of `auto`, and the rule by which the lead changes.
 
-use crate::policy::shadows::Sample;
-use crate::policy::{Access, Evictor, Hint, Id, Objective, Policy};
+use crate::policy::kinds::{
+    demand::Demand, greedy_dual::GreedyDual, lfu_ss::LfuSs, lirs::Lirs, lru::Lru, s3_fifo::S3Fifo,
+    w_tinylfu::WTinyLfu,
+};
+use crate::policy::parts::Entries;
+use crate::policy::sample::Sample;
+use crate::policy::shadow::Shadow;
+use crate::policy::{Access, Hint, Id, Objective, Policy};
 
-/// Requests between two looks at the standings.
+/// Requests between two comparisons of the candidates.
 const ROUND: u64 = 16;
 /// Requests that are added to the horizon, so that a tiny cache does not judge by a handful.
 const BASE_HORIZON: f64 = 1000.0;
@@ -12,19 +18,24 @@ const SWITCH_COST: f64 = 0.02;
 
 /// The first two lead before there is any evidence, and both keep part of a loop: a cache that has
 /// let a loop's start go cannot get it back for a whole turn, whereas recency is soon regained.
-fn candidates(objective: Objective) -> [&'static str; 6] {
+fn candidates(objective: Objective) -> [Kind; 6] {
     match objective {
-        Objective::Objects => ["lirs:ghost=8", "demand", "lru", "lfu-ss", "s3-fifo", "gdsf"],
-        Objective::Bytes => [
-            "lirs:ghost=8",
-            "w-tinylfu",
-            "lru",
-            "lfu-ss",
-            "s3-fifo",
-            "demand",
-        ],
+        Objective::Objects => [LIRS, DEMAND, LRU, LFU_SS, S3_FIFO, GDSF],
+        Objective::Bytes => [LIRS, W_TINYLFU, LRU, LFU_SS, S3_FIFO, DEMAND],
     }
 }
+
+/// A candidate's name in the table of policies, and how to build it.
+type Kind = (&'static str, fn(Objective) -> Box<dyn Policy>);
+
+const LIRS: Kind = ("lirs", |_| Box::new(Lirs::new(0.01, 8.0)));
+const DEMAND: Kind = ("demand", |objective| Box::new(Demand::new(4.0, objective)));
+const LRU: Kind = ("lru", |_| Box::new(Lru::default()));
+const LFU_SS: Kind = ("lfu-ss", |_| Box::new(LfuSs::new(15.0)));
+const S3_FIFO: Kind = ("s3-fifo", |_| Box::new(S3Fifo::new(0.1, 0.9, 2)));
+const GDSF: Kind = ("gdsf", |_| Box::new(GreedyDual::by_frequency(1.0, 0.0)));
+const W_TINYLFU: Kind = ("w-tinylfu", |_| Box::new(WTinyLfu::new(0.01, 0.8, 10)));
+
 /// The candidate that opens once objects turn out to differ in size; the first does until then.
 const OPENER_WITH_SIZES: usize = 1;
 /// The candidate that wins when the traffic moves on. Its old defeats count for little, so that it
@@ -32,7 +43,8 @@ const OPENER_WITH_SIZES: usize = 1;
 const RECENCY: usize = 2;
 
 struct Candidate {
-    evictor: Evictor,
+    kind: Kind,
+    shadow: Shadow,
     missed: bool,
     /// What it has saved beyond the leader, fading.
     lead: f64,
@@ -40,7 +52,7 @@ struct Candidate {
     noise: f64,
 }
 
-pub struct Race {
+pub struct Duel {
     objective: Objective,
     margin: f64,
     horizon: f64,
@@ -58,14 +70,11 @@ pub struct Race {
     dropped: Vec<Id>,
 }
 
-impl Race {
+impl Duel {
     pub fn new(margin: f64, horizon: f64, objective: Objective) -> Self {
-        let candidate = |name: &str| Candidate {
-            evictor: Evictor::new(
-                &name.parse().expect("candidates are in the table"),
-                0,
-                objective,
-            ),
+        let candidate = |kind: Kind| Candidate {
+            kind,
+            shadow: Shadow::new(kind.1(objective), 0),
             missed: false,
             lead: 0.0,
             noise: 0.0,
@@ -91,10 +100,7 @@ impl Race {
         };
         self.open(access.size);
         self.each(|candidate, evicted| {
-            candidate.missed = !candidate.evictor.hit(&access);
-            if candidate.missed {
-                candidate.evictor.admit(&access, &mut |_| false, evicted);
-            }
+            candidate.missed = !candidate.shadow.request(&access, evicted);
         });
         let stake = match self.objective {
             Objective::Objects => 1.0,
@@ -119,18 +125,14 @@ impl Race {
     pub fn restore(&mut self, access: &Access, weight: f32) {
         if let Some(access) = self.sample.scale(access) {
             self.open(access.size);
-            self.each(|it, _| it.evictor.restore(&access, weight));
+            self.each(|it, _| it.shadow.restore(&access, weight));
             self.adapt();
         }
     }
 
     pub fn resize(&mut self, id: Id, size: u64) {
         if self.sample.includes(id) {
-            self.each(|it, evicted| {
-                if !it.evictor.resize(id, size, &mut |_| false, evicted) && it.evictor.remove(id) {
-                    evicted.push(id);
-                }
-            });
+            self.each(|it, evicted| it.shadow.resize(id, size, evicted));
         }
     }
 
@@ -140,33 +142,33 @@ impl Race {
             .scale_hint(hint)
             .filter(|_| self.sample.includes(id))
         {
-            self.each(|it, _| it.evictor.rehint(id, hint));
+            self.each(|it, _| it.shadow.rehint(id, hint));
         }
     }
 
     pub fn remove(&mut self, id: Id) {
         if self.sample.includes(id) {
-            self.each(|it, _| _ = it.evictor.remove(id));
+            self.each(|it, _| it.shadow.remove(id));
         }
     }
 
     pub fn set_capacity(&mut self, capacity: u64) {
         if std::mem::replace(&mut self.sample.capacity, capacity) != capacity {
             let scaled = capacity / self.sample.stands_for();
-            self.each(|it, evicted| it.evictor.set_capacity(scaled, &mut |_| false, evicted));
+            self.each(|it, evicted| it.shadow.set_capacity(scaled, evicted));
         }
     }
 
     pub fn leader(&self) -> &'static str {
-        self.leading().spec().name()
+        self.candidates[self.leader].kind.0
     }
 
     pub fn leader_holds(&self, id: Id) -> bool {
-        self.leading().contains(id)
+        self.leading().find(id).is_some()
     }
 
     pub fn copy_of_leader(&self) -> Box<dyn Policy> {
-        self.leading().spec().build(self.objective)
+        self.candidates[self.leader].kind.1(self.objective)
     }
 
     pub fn is_exact(&self) -> bool {
@@ -185,14 +187,11 @@ impl Race {
     }
 
     pub fn history(&self) -> usize {
-        self.candidates
-            .iter()
-            .map(|it| it.evictor.len() + it.evictor.history())
-            .sum()
+        self.candidates.iter().map(|it| it.shadow.records()).sum()
     }
 
-    fn leading(&self) -> &Evictor {
-        &self.candidates[self.leader].evictor
+    fn leading(&self) -> &Entries {
+        self.candidates[self.leader].shadow.entries()
     }
 
     /// Does something to every candidate, and notes what the leader evicts.
@@ -226,10 +225,10 @@ impl Race {
         let was_exact = self.is_exact();
         if self
             .sample
-            .adapt(self.candidates.iter().map(|it| &it.evictor))
+            .adapt(self.candidates.iter().map(|it| &it.shadow))
         {
             for candidate in &mut self.candidates {
-                self.sample.fit(&mut candidate.evictor);
+                self.sample.fit(&mut candidate.shadow);
             }
             self.changed |= was_exact != self.is_exact();
         }
@@ -237,12 +236,12 @@ impl Race {
 
     /// Hands the lead to the best rival that is ahead by more than chance and the cost of changing.
     fn review(&mut self) {
-        let evictor = self.leading();
-        let fading = 1.0 - ROUND as f64 / (self.horizon * evictor.len() as f64 + BASE_HORIZON);
+        let entries = self.leading();
+        let fading = 1.0 - ROUND as f64 / (self.horizon * entries.len() as f64 + BASE_HORIZON);
         let cost = SWITCH_COST
             * match self.objective {
-                Objective::Objects => evictor.len() as f64,
-                Objective::Bytes => evictor.used() as f64,
+                Objective::Objects => entries.len() as f64,
+                Objective::Bytes => entries.used() as f64,
             };
         let mut best = (0.0, self.leader);
         for (index, rival) in self.candidates.iter_mut().enumerate() {
