@@ -1,24 +1,43 @@
 //! Private, atomic and positioned file access.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::Path;
 
 /// Makes a directory, and its parents, that only its owner can enter.
+#[cfg(unix)]
 pub fn create_private_dir(path: &Path) -> io::Result<()> {
-    let mut builder = fs::DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path)
+    use std::os::unix::fs::DirBuilderExt;
+    (fs::DirBuilder::new().mode(0o700).recursive(true)).create(path)
 }
 
-/// Options to read and write a file that, if it is made, only its owner can open.
+/// Options to read and write a file that, if it is made, only its owner can open. On Windows the
+/// file takes its permissions from its directory, and one opened to `append` cannot be truncated.
 pub fn private_file() -> fs::OpenOptions {
     let mut options = File::options();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
     options.read(true).write(true).create(true).truncate(false);
     options
+}
+
+/// [`File::try_lock`], which the standard library does not support on Android.
+pub fn try_lock(file: &File) -> Result<(), TryLockError> {
+    #[cfg(unix)]
+    return match rustix::fs::flock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive) {
+        Err(rustix::io::Errno::WOULDBLOCK) => Err(TryLockError::WouldBlock),
+        locked => locked.map_err(|error| TryLockError::Error(error.into())),
+    };
+    #[cfg(windows)]
+    file.try_lock()
+}
+
+/// [`File::lock`], which the standard library does not support on Android.
+pub fn lock(file: &File) -> io::Result<()> {
+    #[cfg(unix)]
+    return rustix::fs::flock(file, rustix::fs::FlockOperation::LockExclusive).map_err(Into::into);
+    #[cfg(windows)]
+    file.lock()
 }
 
 /// Replaces a private file, so that after a crash it is wholly the old or wholly the new.
@@ -95,14 +114,20 @@ pub fn write_at(file: &File, mut offset: u64, mut bytes: &[u8]) -> io::Result<()
     Ok(())
 }
 
-/// The process or the system has no descriptor left, which says nothing about the file.
+/// Whether the process or the system ran out of descriptors. The file itself may be sound.
 pub fn is_out_of_descriptors(error: &io::Error) -> bool {
     const ENFILE: i32 = 23;
     const EMFILE: i32 = 24;
-    cfg!(unix) && matches!(error.raw_os_error(), Some(ENFILE | EMFILE))
+    const ERROR_TOO_MANY_OPEN_FILES: i32 = 4;
+    const WSAEMFILE: i32 = 10024;
+    match error.raw_os_error() {
+        Some(ENFILE | EMFILE) => cfg!(unix),
+        Some(ERROR_TOO_MANY_OPEN_FILES | WSAEMFILE) => cfg!(windows),
+        _ => false,
+    }
 }
 
-/// The disk could not read what it holds.
+/// Whether the disk failed to read its own data.
 pub fn is_media_error(error: &io::Error) -> bool {
     const EIO: i32 = 5;
     const ERROR_CRC: i32 = 23;

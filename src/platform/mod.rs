@@ -1,18 +1,24 @@
-//! What differs between Linux, macOS and Windows.
+//! What differs between Linux, macOS, Android and Windows.
 
 pub mod cgroup;
 mod files;
 mod heap;
 #[cfg(target_os = "linux")]
 mod pages;
+#[cfg(windows)]
+mod windows_acl;
 
+#[cfg(unix)]
+pub use self::files::create_private_dir;
 pub use self::files::{
-    create_private_dir, is_media_error, is_out_of_descriptors, private_file, read_at,
-    read_without_waiting, write_at, write_atomically,
+    is_media_error, is_out_of_descriptors, lock, private_file, read_at, read_without_waiting,
+    try_lock, write_at, write_atomically,
 };
 pub use self::heap::{Allocator, avoid_huge_pages, release_freed_memory};
 #[cfg(target_os = "linux")]
 pub use self::pages::{poll_send, sendable_without_copy};
+#[cfg(windows)]
+pub use self::windows_acl::create_private_dir;
 
 #[cfg(not(target_os = "linux"))]
 pub fn sendable_without_copy(_: &[u8]) -> Option<bytes::Bytes> {
