@@ -13,8 +13,8 @@ use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 const DOCS: &str = include_str!("../docs/monitoring.md");
-/// Labels whose values are the user's own names, which the docs cannot list.
-const FREE_LABELS: [&str; 3] = ["partition", "policy", "backend"];
+/// Labels whose values are names that the docs cannot list.
+const FREE_LABELS: [&str; 4] = ["partition", "policy", "backend", "version"];
 
 #[derive(Debug, Default, PartialEq)]
 struct Shape {

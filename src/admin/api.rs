@@ -8,10 +8,14 @@ use hyper::body::Incoming;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tokio::sync::oneshot;
 
-use super::Admin;
 use super::reply::{Reply, json, parameter};
-use super::wire::{Sample, Selection, Switch, SwitchPolicy, Touched, Traffic, Warm, Warmed};
+use super::wire::{
+    MAX_ENTRIES, Reloaded, Sample, Selection, Switch, SwitchPolicy, Ticket, Touched, Traffic, Warm,
+    Warmed,
+};
+use super::{Admin, Control, steady_time};
 use crate::cache::{Outcome, WarmError};
 use crate::hints;
 use crate::message::Url;
@@ -21,7 +25,6 @@ use crate::semantics::NotStored;
 use crate::settings::{self, DEFAULT_PARTITION};
 
 const MAX_BODY_BYTES: usize = 256 << 10;
-const MAX_ENTRIES: usize = 1000;
 /// For each list in the status, which the dashboard polls.
 const MAX_ROWS: usize = 100;
 
@@ -120,6 +123,18 @@ impl Admin {
                 cache.clear_offline_misses();
                 ok(Touched { entries })
             }
+            "reload" => ok(self.reload().await?),
+            "stop" => {
+                // This fails only if the daemon is already stopping.
+                let _ = self.control.send(Control::Stop).await;
+                ok(json!({}))
+            }
+            "ticket" => {
+                let issued = self.tickets.lock().issue(steady_time(&self.clock));
+                let ticket =
+                    issued.map_err(|error| Fault::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+                ok(Ticket { ticket })
+            }
             "warm" => ok(self.warm(read(body).await?).await),
             "policy" => ok(self.switch_policy(read(body).await?)?),
             _ => Err(Fault::unknown()),
@@ -129,7 +144,7 @@ impl Admin {
     pub(super) fn traffic(&self) -> Traffic {
         let all = self.proxy.request_log().totals();
         let mut totals = Sample {
-            at: self.clock.now().steady.saturating_sub(self.started),
+            at: steady_time(&self.clock).since(self.started).as_millis() as u64,
             ..Sample::default()
         };
         for one in all {
@@ -166,6 +181,7 @@ impl Admin {
             "version": env!("CARGO_PKG_VERSION"),
             "proxy": self.addresses.proxy,
             "setup_url": setup.map(|address| format!("http://{address}/")),
+            "needs_password": self.needs_password,
             "intercept": self.intercept,
             "ready": cache.is_ready(),
             "writable": cache.is_writable(),
@@ -197,6 +213,15 @@ impl Admin {
             .into_iter()
             .map(explained)
             .collect()
+    }
+
+    async fn reload(&self) -> Result<Reloaded, Fault> {
+        let (sender, outcome) = oneshot::channel();
+        // If the daemon is stopping, `sender` is dropped, and `outcome` fails.
+        let _ = self.control.send(Control::Reload(sender)).await;
+        (outcome.await)
+            .map_err(|_| Fault::new(StatusCode::SERVICE_UNAVAILABLE, "pannier is stopping"))?
+            .map_err(|error| Fault::new(StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}")))
     }
 
     async fn warm(&self, Warm { url, max_bytes }: Warm) -> Warmed {

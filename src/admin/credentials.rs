@@ -1,17 +1,23 @@
-//! The two files through which commands find a daemon: its token and its admin address.
+//! The two files through which commands find a daemon, with its token and its admin address; and
+//! the tickets that sign a browser in.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::time::Duration;
 use std::{fs, io};
 
 use ring::rand::{SecureRandom, SystemRandom};
 use subtle::ConstantTimeEq;
 
+use crate::clock::Timestamp;
 use crate::platform;
 
 const TOKEN_FILE: &str = "admin.token";
 const ADDRESS_FILE: &str = "admin.address";
 const TOKEN_BYTES: usize = 16;
+const TICKET_LIFETIME: Duration = Duration::from_secs(120);
+const MAX_TICKETS: usize = 16;
 
 /// Whoever can read the data directory can read the token, and so administer the daemon.
 pub struct Token(String);
@@ -59,6 +65,28 @@ impl Token {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+/// Secrets that can each be exchanged for the token once, for a short time. A browser is started
+/// with a ticket and not with the token, since every user of the machine can read its arguments.
+#[derive(Default)]
+pub(super) struct Tickets(VecDeque<(Token, Timestamp)>);
+
+impl Tickets {
+    pub fn issue(&mut self, now: Timestamp) -> io::Result<String> {
+        let ticket = Token::random()?;
+        let text = ticket.0.clone();
+        self.0.truncate(MAX_TICKETS - 1);
+        self.0.push_front((ticket, now + TICKET_LIFETIME));
+        Ok(text)
+    }
+
+    /// Whether `offered` was a valid ticket. It no longer is.
+    pub fn redeem(&mut self, offered: &str, now: Timestamp) -> bool {
+        (self.0.iter().position(|(ticket, _)| ticket.is(offered)))
+            .and_then(|at| self.0.remove(at))
+            .is_some_and(|(_, expires)| now < expires)
     }
 }
 

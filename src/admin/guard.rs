@@ -1,6 +1,7 @@
 //! Who may see the dashboard and use the API.
 //!
-//! Loopback proves nothing: an emulator's apps and any page in the user's browser arrive from it.
+//! A loopback address does not identify the administrator: an emulator's apps, and any page in the
+//! user's browser, also connect from it.
 
 use std::net::IpAddr;
 
@@ -18,7 +19,7 @@ pub enum Refusal {
     #[error("A page from another site may not use the admin API.")]
     ForeignOrigin,
     #[error(
-        "The admin token is missing or wrong. `pannier status` prints a link that carries it; \
+        "The admin token is missing or wrong. `pannier dashboard` signs a browser in; \
          programs send admin.token, from the data directory, as a Bearer token."
     )]
     NoToken,

@@ -15,19 +15,21 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use http::{Method, Request, StatusCode, header};
+use http::{HeaderValue, Method, Request, StatusCode, Uri, header};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
-use prometheus::{Registry, TextEncoder};
+use prometheus::{IntGauge, Opts, Registry, TextEncoder};
+use tokio::sync::{mpsc, oneshot};
 
 pub use self::address::{lan_address, reachable};
+use self::credentials::Tickets;
 pub use self::credentials::{Token, last_address};
 use self::guard::Refusal;
 use self::history::History;
-use self::reply::{HTML, Reply, TEXT, failure, reply, with};
+use self::reply::{HTML, Reply, TEXT, failure, parameter, reply, with};
 pub use self::server::Serving;
 pub use self::setup::SetupPage;
-use crate::clock::Clock;
+use crate::clock::{Clock, Timestamp};
 use crate::proxy::Proxy;
 use crate::settings::Settings;
 
@@ -35,15 +37,23 @@ pub struct Admin {
     proxy: Arc<Proxy>,
     registry: Registry,
     token: Token,
+    tickets: Mutex<Tickets>,
+    control: mpsc::Sender<Control>,
     history: Mutex<History>,
     clock: Clock,
-    /// The steady time at the start.
-    started: u64,
+    started: Timestamp,
     addresses: Addresses,
     data_dir: PathBuf,
     /// A sidecar's own address belongs to its backend, so it has no set-up page there.
     is_sidecar: bool,
+    needs_password: bool,
     intercept: Vec<String>,
+}
+
+/// What the admin API asks of the daemon that owns it.
+pub enum Control {
+    Reload(oneshot::Sender<anyhow::Result<wire::Reloaded>>),
+    Stop,
 }
 
 /// Where the two listeners were bound.
@@ -59,8 +69,17 @@ impl Admin {
         addresses: Addresses,
         proxy: Arc<Proxy>,
         registry: Registry,
+        control: mpsc::Sender<Control>,
         clock: Clock,
     ) -> anyhow::Result<Self> {
+        let build = Opts::new(
+            "pannier_build_info",
+            "Always 1; the label names the release",
+        )
+        .const_label("version", env!("CARGO_PKG_VERSION"));
+        let build = IntGauge::with_opts(build)?;
+        build.set(1);
+        registry.register(Box::new(build))?;
         #[cfg(target_os = "linux")]
         registry.register(Box::new(
             prometheus::process_collector::ProcessCollector::for_self(),
@@ -69,9 +88,12 @@ impl Admin {
             token: Token::read_or_make(&settings.cache.data_dir)?,
             data_dir: settings.cache.data_dir.clone(),
             history: Mutex::new(History::new()),
-            started: clock.now().steady,
+            tickets: Mutex::default(),
+            control,
+            started: steady_time(&clock),
             addresses,
             is_sidecar: settings.proxy.backend.is_some(),
+            needs_password: settings.access.password.is_some(),
             intercept: settings.tls.intercept.clone(),
             proxy,
             registry,
@@ -87,14 +109,19 @@ impl Admin {
         if reads && let Some(public) = self.public(path) {
             return public;
         }
-        // The page holds no data. It comes with the 401 too, since after a reload only its script
-        // has the token.
+        // The page holds no data. It is also the body of a 401, because after a reload or in a new
+        // tab the token is only in the browser's storage, where the page's script finds it.
         let dashboard = |status| reply(status, HTML, include_str!("assets/dashboard.html"));
         let outcome = match (
             guard::admit(&head, local, &self.token),
             path.strip_prefix("/api/"),
         ) {
             (Err(refusal @ Refusal::NoToken), _) => {
+                if path == "/"
+                    && let Some(redirect) = self.redeem_ticket(&head.uri)
+                {
+                    return redirect;
+                }
                 let status = StatusCode::UNAUTHORIZED;
                 let reply = if path == "/" {
                     dashboard(status)
@@ -116,8 +143,22 @@ impl Admin {
         outcome.unwrap_or_else(|fault| failure(fault.status, fault.sentence))
     }
 
-    /// Saves the token and the address for the commands, and says whether that worked. A disk that
-    /// refuses is no reason not to serve, and the store has warned of it already.
+    /// Sends a browser whose link carries a valid ticket on to the link that carries the token.
+    fn redeem_ticket(&self, uri: &Uri) -> Option<Reply> {
+        let offered = parameter(uri, "token")?;
+        (self
+            .tickets
+            .lock()
+            .redeem(&offered, steady_time(&self.clock)))
+        .then_some(())?;
+        let link = HeaderValue::try_from(format!("/?token={}", self.token.as_str())).ok()?;
+        let mut redirect = reply(StatusCode::SEE_OTHER, TEXT, "");
+        redirect.headers_mut().insert(header::LOCATION, link);
+        Some(redirect)
+    }
+
+    /// Saves the token and the address for the commands, and says whether that worked. The proxy
+    /// serves even on an unwritable disk, of which the store has already warned.
     fn publish(&self) -> bool {
         let saved = self.token.save(&self.data_dir, self.addresses.admin);
         saved
@@ -144,4 +185,8 @@ impl Admin {
             _ => return reply::asset(path),
         })
     }
+}
+
+fn steady_time(clock: &Clock) -> Timestamp {
+    Timestamp::from_millis(clock.now().steady)
 }

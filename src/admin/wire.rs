@@ -1,10 +1,14 @@
 //! The JSON messages that both the admin API and the commands know.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
 use crate::message::{Selector, Url};
+
+/// The longest page of `/api/entries`.
+pub const MAX_ENTRIES: usize = 1000;
 
 #[derive(Serialize, Deserialize)]
 pub struct Failure {
@@ -52,6 +56,26 @@ pub enum Warmed {
     AlreadyStored { bytes: u64 },
     OverBudget,
     Failed { reason: String },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Reloaded {
+    pub rules: u64,
+}
+
+/// Signs one browser in to the dashboard, once.
+#[derive(Serialize, Deserialize)]
+pub struct Ticket {
+    pub ticket: String,
+}
+
+/// The part of the status that a client of the proxy needs.
+#[derive(Deserialize)]
+pub struct ProxyStatus {
+    pub proxy: SocketAddr,
+    #[serde(default)]
+    pub needs_password: bool,
+    pub traffic: Traffic,
 }
 
 /// What the proxy has answered since it started.

@@ -62,10 +62,13 @@ fn compose(
     for (label, value) in [
         ("Cache", storage),
         ("Try it", try_it),
-        ("Dashboard", "`pannier status` prints its link".to_owned()),
+        ("Dashboard", "`pannier dashboard` opens it".to_owned()),
         ("Metrics", format!("http://{}/metrics", reachable(admin))),
         ("HTTPS", https),
-        ("Emulator", format!("the steps are at http://{local}/")),
+        (
+            "Emulator",
+            format!("`pannier android on`, or the steps at http://{local}/"),
+        ),
         ("Phone", phone),
     ] {
         banner += &format!("  {label:<11}{value}\n");

@@ -13,14 +13,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 
-use super::serve::flags;
+pub use super::typed_url::url;
 use crate::admin::{self, Token, wire};
-use crate::message::{Body, Url};
+use crate::message::Body;
 use crate::settings::{Effective, Sources};
 use crate::text;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// For questions. A change may purge a million entries or download a film, and has no limit.
+/// For a GET. A POST may purge a million entries or download a film, and has no time limit.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: usize = 64 << 20;
 
@@ -47,23 +47,15 @@ impl Target {
         ]);
         let effective = Effective::load(&Sources::from_process(self.config, flags))?;
         let listen = effective.settings.admin.listen;
-        let open = effective.is_default("admin.listen") || listen.port() == 0;
+        let unspecified = effective.is_default("admin.listen") || listen.port() == 0;
         let data_dir = effective.settings.cache.data_dir;
-        let noted = admin::last_address(&data_dir).filter(|_| open);
+        let noted = admin::last_address(&data_dir).filter(|_| unspecified);
         Ok(Client {
             address: admin::reachable(noted.unwrap_or(listen)),
             data_dir,
+            proxy_password: effective.settings.access.password,
         })
     }
-}
-
-/// Reads a URL as it is copied from a browser: with a fragment, spaces or non-ASCII letters.
-pub fn url(text: &str) -> anyhow::Result<Url> {
-    use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-    const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
-    let bare = text.trim().split('#').next().unwrap_or_default();
-    (utf8_percent_encode(bare, ENCODED).to_string().parse())
-        .with_context(|| format!("`{}` is not a usable URL", text::printable(text)))
 }
 
 pub fn block_on<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
@@ -75,12 +67,18 @@ pub fn block_on<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::
 pub struct Client {
     address: SocketAddr,
     pub data_dir: PathBuf,
+    /// `access.password`, if the settings that this command can see have it.
+    pub proxy_password: Option<String>,
 }
 
 impl Client {
     pub fn dashboard_link(&self) -> anyhow::Result<String> {
-        let token = self.token()?;
-        Ok(format!("http://{}/?token={}", self.address, token.as_str()))
+        Ok(self.link_with(self.token()?.as_str()))
+    }
+
+    /// The dashboard's address, with a token or a ticket.
+    pub fn link_with(&self, token: &str) -> String {
+        format!("http://{}/?token={token}", self.address)
     }
 
     pub async fn get<T: DeserializeOwned>(
@@ -118,7 +116,7 @@ impl Client {
         path: &str,
         body: Vec<u8>,
     ) -> anyhow::Result<T> {
-        // Connecting comes first: with no daemon, that is the news, and not the missing token.
+        // Connects first, so that with no daemon the error says so, and not that the token is missing.
         let stream = self.connect().await?;
         let bearer = format!("Bearer {}", self.token()?.as_str());
         let request = (self.request(method, path))
@@ -156,7 +154,7 @@ impl Client {
             .context("cannot read the admin token (name the daemon's directory with --data-dir)")
     }
 
-    async fn connect(&self) -> anyhow::Result<TcpStream> {
+    pub async fn connect(&self) -> anyhow::Result<TcpStream> {
         let attempt = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(self.address)).await;
         attempt.unwrap_or_else(|late| Err(late.into())).with_context(|| {
             format!(
@@ -183,4 +181,11 @@ async fn exchange(
     let body = Limited::new(body, MAX_ANSWER_BYTES).collect().await;
     let body = body.map_err(anyhow::Error::from_boxed).context(broke_off)?;
     Ok((head.status, body.to_bytes()))
+}
+
+/// The settings keys and values of the flags that were given.
+pub fn flags<const N: usize>(given: [(&str, Option<String>); N]) -> Vec<(String, String)> {
+    (given.into_iter())
+        .filter_map(|(key, value)| Some((key.to_owned(), value?)))
+        .collect()
 }

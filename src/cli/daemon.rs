@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use prometheus::Registry;
+use tokio::sync::mpsc;
 
 use super::banner;
 use super::signals::{Signal, Signals};
-use crate::admin::{Addresses, Admin, Serving, SetupPage};
+use crate::admin::wire::Reloaded;
+use crate::admin::{Addresses, Admin, Control, Serving, SetupPage};
 use crate::cache::Cache;
 use crate::clock::Clock;
 use crate::proxy::{self, OwnPages, Proxy};
@@ -23,6 +25,7 @@ pub struct Daemon {
     pub proxy: Arc<Proxy>,
     pub registry: Registry,
     admin: Serving,
+    controls: mpsc::Receiver<Control>,
 }
 
 impl Daemon {
@@ -55,12 +58,21 @@ impl Daemon {
         let setup = SetupPage::new(settings);
         let own_pages: OwnPages = Box::new(move |visit| setup.answer(visit));
         let proxy = Proxy::new(settings, cache, own_pages, clock.clone(), &registry)?;
-        let admin = Admin::new(settings, addresses, proxy.clone(), registry.clone(), clock)?;
+        let (control, controls) = mpsc::channel(1);
+        let admin = Admin::new(
+            settings,
+            addresses,
+            proxy.clone(),
+            registry.clone(),
+            control,
+            clock,
+        )?;
         proxy.serve(listener);
         Ok(Self {
             address: addresses.proxy,
             admin_address: addresses.admin,
             admin: admin.serve(admin_listener),
+            controls,
             proxy,
             registry,
         })
@@ -71,11 +83,39 @@ impl Daemon {
         self.proxy.cache().reload(settings);
     }
 
+    /// Reloads when a signal or the admin API asks, and returns when either asks to stop.
+    async fn wait_for_stop(&mut self, signals: &mut Signals, sources: &Sources) {
+        loop {
+            tokio::select! {
+                signal = signals.next() => match signal {
+                    Signal::Reload => drop(self.reload_from(sources)),
+                    Signal::Stop => return,
+                },
+                Some(control) = self.controls.recv() => match control {
+                    Control::Reload(outcome) => drop(outcome.send(self.reload_from(sources))),
+                    Control::Stop => return,
+                },
+            }
+        }
+    }
+
+    fn reload_from(&self, sources: &Sources) -> anyhow::Result<Reloaded> {
+        self.proxy.request_log().reopen_log();
+        let settings = Settings::load(sources)
+            .context("the old rules stay in force")
+            .inspect_err(|error| tracing::error!("{error:#}"))?;
+        self.reload(&settings);
+        let rules = settings.rules.iter().len() as u64;
+        tracing::info!("reloaded {rules} rules");
+        Ok(Reloaded { rules })
+    }
+
     /// Finishes the requests under way, and writes everything out.
     pub async fn stop(self) {
+        drop(self.controls);
         self.proxy.drain().await;
         self.proxy.cache().close().await;
-        // Last, so that /readyz can tell of the drain.
+        // Last, so that /readyz reports the drain, and `pannier stop` sees when it is over.
         drop(self.admin);
     }
 }
@@ -92,18 +132,9 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
     let runtime = runtime.enable_all().max_blocking_threads(32).build()?;
     let outcome = runtime.block_on(async {
         let mut signals = Signals::new()?;
-        let daemon = Daemon::start(&settings, Clock::system()).await?;
+        let mut daemon = Daemon::start(&settings, Clock::system()).await?;
         banner::show(&settings, daemon.address, daemon.admin_address);
-        while signals.next().await == Signal::Reload {
-            daemon.proxy.request_log().reopen_log();
-            match Settings::load(&sources) {
-                Ok(settings) => {
-                    daemon.reload(&settings);
-                    tracing::info!("reloaded {} rules", settings.rules.iter().len());
-                }
-                Err(error) => tracing::error!("the old rules stay in force: {error}"),
-            }
-        }
+        daemon.wait_for_stop(&mut signals, &sources).await;
         tracing::info!("draining; a second signal stops at once");
         let cache = daemon.proxy.cache().clone();
         tokio::select! {

@@ -15,13 +15,21 @@ The settings file, where \\-\\-config names none.
 Any setting, such as PANNIER_CACHE__CAPACITY=2GB. It overrides the file, and flags override it.
 .B pannier config print
 lists the settings.
+.TP
+.B BROWSER
+The program with which
+.B pannier dashboard
+opens its link, in place of the system's default.
 .SH SIGNALS
 .TP
 .BR SIGTERM \", \" SIGINT
-Finish the requests under way, flush the store and exit.
+Finish the requests under way, flush the store and exit, as for
+.BR \"pannier stop\" .
 .TP
 .B SIGHUP
-Read the rules and partitions again, and reopen the access log. A file with a mistake leaves the old rules in force.
+Read the rules and partitions again, and reopen the access log, as for
+.BR \"pannier reload\" .
+A file with a mistake leaves the old rules in force.
 ";
 
 pub fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {

@@ -1,23 +1,31 @@
 //! Arguments, wiring and printing: one file a command.
 
+mod android;
 mod banner;
 mod ca;
 mod client;
 mod config;
+mod control;
 pub mod daemon;
+mod dashboard;
 mod health;
+mod ls;
 mod manual;
 mod origin;
 mod policies;
+mod run;
 mod select;
 mod serve;
 mod signals;
 mod sim;
 mod status;
 mod switch;
+mod typed_url;
 mod warm;
 
+use std::fmt::Display;
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -42,6 +50,14 @@ enum Command {
     Serve(serve::Args),
     /// Show how the running proxy is doing and its dashboard's link, or explain one URL
     Status(status::Args),
+    /// Open the dashboard in a browser, signed in
+    Dashboard(dashboard::Args),
+    /// List the stored responses, the last used first
+    Ls(ls::Args),
+    /// Run a program through the proxy, with pannier's CA trusted
+    Run(run::Args),
+    /// Point an Android emulator or a phone on USB at the proxy, through adb
+    Android(android::Args),
     /// Forget stored responses, now
     Purge(select::Args),
     /// Keep responses, whatever the policy thinks
@@ -56,6 +72,10 @@ enum Command {
     Metered(switch::Args),
     /// Switch the running proxy's eviction policy, keeping every entry
     Policy(switch::PolicyArgs),
+    /// Have the running proxy read its rules and partitions again, and reopen its access log
+    Reload(client::Target),
+    /// Have the running proxy finish its requests and exit, and wait until it has
+    Stop(client::Target),
     /// Print the CA certificate as PEM, making the CA if there is none
     Ca(client::Target),
     /// Exit with 0 if the proxy is alive, for a container's health check
@@ -80,6 +100,10 @@ pub fn run() -> ExitCode {
     let outcome = match cli.command.unwrap_or(Command::Serve(cli.serve)) {
         Command::Serve(args) => serve::run(args),
         Command::Status(args) => status::run(args),
+        Command::Dashboard(args) => dashboard::run(args),
+        Command::Ls(args) => ls::run(args),
+        Command::Run(args) => run::run(args),
+        Command::Android(args) => android::run(args),
         Command::Purge(args) => select::purge(args),
         Command::Pin(args) => select::pin(args),
         Command::Unpin(args) => select::unpin(args),
@@ -87,6 +111,8 @@ pub fn run() -> ExitCode {
         Command::Offline(args) => switch::offline(args),
         Command::Metered(args) => switch::metered(args),
         Command::Policy(args) => switch::policy(args),
+        Command::Reload(target) => control::reload(target),
+        Command::Stop(target) => control::stop(target),
         Command::Ca(target) => ca::run(target),
         Command::Health(args) => health::run(args),
         Command::Config(args) => config::run(args),
@@ -99,22 +125,29 @@ pub fn run() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            // With standard error closed there is nowhere left to say it.
-            let _ = writeln!(io::stderr(), "pannier: {error:#}");
+            note(format_args!("{error:#}"));
             ExitCode::FAILURE
         }
     }
 }
 
+/// Writes a line to standard error. If that is closed, there is nowhere left to report it.
+fn note(message: impl Display) {
+    let _ = writeln!(io::stderr(), "pannier: {message}");
+}
+
 /// Writes to standard output. A reader that has seen enough, as `head` does, is not an error.
 fn print(output: impl AsRef<[u8]>) -> anyhow::Result<()> {
+    print_part(output).map(drop)
+}
+
+/// As [`print`], for long output: breaks once the reader has gone.
+fn print_part(output: impl AsRef<[u8]>) -> anyhow::Result<ControlFlow<()>> {
     let mut stdout = io::stdout().lock();
-    match stdout
-        .write_all(output.as_ref())
-        .and_then(|()| stdout.flush())
-    {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
+    match (stdout.write_all(output.as_ref())).and_then(|()| stdout.flush()) {
+        Ok(()) => Ok(ControlFlow::Continue(())),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(ControlFlow::Break(())),
+        Err(error) => Err(error.into()),
     }
 }
 

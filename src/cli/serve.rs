@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use super::client::flags;
 use crate::settings::{Log, LogFormat, Settings, Sources};
 
 #[derive(clap::Args)]
@@ -45,13 +46,6 @@ impl Args {
         ]);
         Sources::from_process(self.config, [named, self.set].concat())
     }
-}
-
-/// The flags that were given, under the keys of the settings that they stand for.
-pub fn flags<const N: usize>(given: [(&str, Option<String>); N]) -> Vec<(String, String)> {
-    (given.into_iter())
-        .filter_map(|(key, value)| Some((key.to_owned(), value?)))
-        .collect()
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {

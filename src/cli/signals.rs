@@ -13,7 +13,7 @@ pub struct Signals([tokio::signal::unix::Signal; 4]);
 impl Signals {
     pub fn new() -> std::io::Result<Self> {
         use tokio::signal::unix::{SignalKind, signal};
-        // Caught, a limit on file size is an error like a full disk; otherwise it kills.
+        // SIGXFSZ kills by default. With a handler, a write past the limit on file size just fails.
         let too_large = SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw());
         let kinds = [
             SignalKind::terminate(),

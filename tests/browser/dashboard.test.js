@@ -44,6 +44,15 @@ test("the token leaves the address bar, survives a reload and is needed", async 
   assert(!(await stranger.content()).includes("guide.pdf"));
 });
 
+test("a second tab is signed in, and an outdated link signs nobody out", async (t) => {
+  const { page } = await dashboard(t);
+  const tab = await page.context().newPage();
+  for (const query of ["", "?token=outdated"]) {
+    await tab.goto(page.url() + query);
+    await sees(tab, "#entries tr", "guide.pdf");
+  }
+});
+
 test("search, pin and purge work by keyboard alone", async (t) => {
   const { backend, pannier, page } = await dashboard(t);
   while (await page.evaluate(() => document.activeElement?.id !== "search")) await page.keyboard.press("Tab");

@@ -103,7 +103,7 @@ export function launch(...flags) {
  * @param {BrowserContextOptions} [options]
  */
 export async function open(t, browser, url, options) {
-  const page = await browser.newPage(options);
+  const page = await (await browser.newContext(options)).newPage();
   /** @type {string[]} */
   const faults = [];
   page.on("pageerror", (error) => faults.push(error.message));

@@ -57,6 +57,8 @@ fn metrics_and_health_are_open_to_all_and_hold_no_url() {
         metrics.contains("process_resident_memory_bytes"),
         cfg!(target_os = "linux")
     );
+    let version = env!("CARGO_PKG_VERSION");
+    assert!(metrics.contains(&format!("pannier_build_info{{version=\"{version}\"}} 1")));
     assert!(!metrics.contains("secret-path"));
 }
 
@@ -81,6 +83,9 @@ fn the_dashboard_and_api_need_the_token_even_from_loopback() {
         "GET /api/status",
         "GET /api/entries?token=",
         "POST /api/offline",
+        "POST /api/reload",
+        "POST /api/stop",
+        "POST /api/ticket",
     ] {
         for field in ["Accept: */*", "Authorization: Bearer ", &short, &long] {
             assert_eq!(
@@ -99,6 +104,24 @@ fn the_dashboard_and_api_need_the_token_even_from_loopback() {
             .unwrap()
             .contains("default-src 'none'")
     );
+}
+
+#[test]
+fn a_ticket_leads_to_the_token_once_and_only_for_two_minutes() {
+    let proxy = Proxy::start(&[]);
+    let issue = || api(&proxy, "POST /api/ticket", "").1["ticket"].clone();
+    let visit = |path: &str, ticket: &Value, fields: &[&str]| {
+        let line = format!("GET {path}?token={}", ticket.as_str().unwrap());
+        direct(proxy.daemon().admin_address, &line, fields, "")
+    };
+    let (ticket, late) = (issue(), issue());
+    assert_eq!(visit("/api/status", &ticket, &[]).status(), 401);
+    assert_eq!(visit("/", &ticket, &["Host: rebound.test"]).status(), 403);
+    let link = format!("/?token={}", token(&proxy));
+    assert_eq!(visit("/", &ticket, &[]).header("location"), Some(link));
+    assert_eq!(visit("/", &ticket, &[]).status(), 401);
+    proxy.advance(121);
+    assert_eq!(visit("/", &late, &[]).status(), 401);
 }
 
 #[cfg(unix)]

@@ -1,5 +1,9 @@
 //! The commands, run as a user runs them, against a live daemon.
 
+mod control;
+#[cfg(unix)]
+mod programs;
+
 use std::fs;
 use std::process::{Command, Stdio};
 
@@ -175,8 +179,8 @@ fn a_purge_that_names_nothing_or_has_a_mistake_removes_nothing() {
     refuses(&proxy, &["purge"], &["required"]);
     refuses(
         &proxy,
-        &["purge", &url, "a.test/x"],
-        &["a.test/x", "http://"],
+        &["purge", &url, "images/x"],
+        &["images/x", "http://"],
     );
     assert!(is_stored(&proxy, &url));
 }
@@ -421,59 +425,47 @@ fn completions_and_the_manual_cover_the_commands_and_survive_a_closed_pipe() {
     }
 }
 
-#[cfg(unix)]
 #[test]
-fn the_daemon_logs_json_keeps_its_rules_through_a_bad_reload_and_stops_cleanly() {
-    use std::io::{BufRead, BufReader};
+fn commands_take_a_url_without_its_scheme() {
+    let (backend, proxy) = (files(), Proxy::start(&[]));
+    let typed = format!("{}/a/1", backend.address);
+    says(&proxy, &["pin", &typed], &["Pinned 1 entry"]);
+    says(&proxy, &["status", &typed], &[&backend.url("/a/1"), "yes"]);
+    says(&proxy, &["purge", &typed], &["Purged 1 entry"]);
+}
 
-    use rustix::process::{Pid, Signal, kill_process};
-
-    /// Leaves no process behind a failed assertion.
-    struct Running(std::process::Child);
-    impl Drop for Running {
-        fn drop(&mut self) {
-            let _ = self.0.kill();
-        }
-    }
-
-    let place = Proxy::stopped(&[]);
-    let file = place.data_dir().join("pannier.toml");
-    fs::write(&file, "rules = [{name = 'first'}]").unwrap();
-    let mut command = pannier();
-    command
-        .args(["--listen", "0", "--set", "log.format=json", "--data-dir"])
-        .arg(place.data_dir());
-    let mut daemon = Running(
-        command
-            .env("PANNIER_CONFIG", &file)
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap(),
-    );
-    let pid = Pid::from_child(&daemon.0);
-    let mut log = (BufReader::new(daemon.0.stderr.take().unwrap()).lines())
-        .map(|line| serde_json::from_str::<serde_json::Value>(&line.unwrap()).unwrap());
-    let mut logs = |part| {
-        assert!(
-            log.any(|line| line["message"].as_str().unwrap().contains(part)),
-            "{part}"
-        )
+#[test]
+fn ls_lists_what_is_stored_as_a_table_or_as_json() {
+    let (backend, proxy) = (files(), Proxy::start(&[]));
+    let count = |words: &[&str]| {
+        let listed = attempt(&proxy, &[&["ls", "--json"], words].concat()).unwrap();
+        serde_json::from_str::<Vec<serde_json::Value>>(&listed)
+            .unwrap()
+            .len()
     };
-    logs("listening");
-
-    for (toml, news, rule) in [
-        (
-            "rules = [{nmae = 'second'}]",
-            "did you mean `name`",
-            "first",
-        ),
-        ("rules = [{name = 'second'}]", "reloaded", "second"),
-    ] {
-        fs::write(&file, toml).unwrap();
-        kill_process(pid, Signal::HUP).unwrap();
-        logs(news);
-        says(&place, &["status", "http://a.test/"], &[rule]);
+    assert_eq!(
+        (attempt(&proxy, &["ls"]).unwrap().as_str(), count(&[])),
+        ("", 0)
+    );
+    for path in ["/Map/10", "/b/20", "/c/30", "/secret/1"] {
+        proxy.get(&backend.url(path), &[]);
     }
-    kill_process(pid, Signal::TERM).unwrap();
-    assert!(daemon.0.wait().unwrap().success());
+    says(&proxy, &["pin", &backend.url("/Map/10")], &["Pinned"]);
+    assert_eq!(
+        [count(&[]), count(&["mAP"]), count(&["-n", "2"])],
+        [3, 1, 2]
+    );
+    let table = attempt(&proxy, &["ls", "map"]).unwrap();
+    let rows: Vec<_> = table.lines().skip(1).collect();
+    assert_eq!(rows.len(), 1, "{table}");
+    assert_has(
+        rows[0],
+        &[
+            "200",
+            "10 B",
+            "fresh 10m",
+            "pinned",
+            &backend.url("/Map/10"),
+        ],
+    );
 }

@@ -38,6 +38,7 @@
  * @property {boolean} writable
  * @property {boolean} offline
  * @property {boolean} metered
+ * @property {boolean} captive_portal
  * @property {string[]} intercept
  * @property {Sample} traffic
  * @property {Partition[]} partitions
@@ -67,6 +68,9 @@
  * @property {number} held
  * @property {number} ttl seconds, below zero once it is stale
  * @property {boolean} pinned
+ * @property {boolean} private
+ * @property {string[]} named_by
+ * @property {boolean} format_1
  * @property {{reads: number, writes: number} | null} hint
  */
 
@@ -85,12 +89,14 @@
 
 const TOKEN_KEY = "pannier-token";
 
-// The token moves from the address bar to this tab's storage. A cookie would not do: browsers send
-// it to every port of the host.
+// The token moves from the address bar to local storage, which every tab on this host and port
+// shares. A cookie would not do: browsers send it to every port of the host. A token is kept only
+// once the API has taken it, so that an outdated link does not sign the other tabs out.
 const offered = new URLSearchParams(location.search).get("token");
 if (offered) {
-  sessionStorage.setItem(TOKEN_KEY, offered);
   history.replaceState(null, "", "/");
+  const answer = await fetch(`/api/offline?${new URLSearchParams({ token: offered })}`).catch(() => null);
+  if (answer?.status !== 401) localStorage.setItem(TOKEN_KEY, offered);
 }
 
 /**
@@ -98,12 +104,12 @@ if (offered) {
  * @param {RequestInit} [init]
  */
 async function call(path, init) {
-  const headers = { Authorization: `Bearer ${sessionStorage.getItem(TOKEN_KEY) ?? ""}` };
+  const headers = { Authorization: `Bearer ${localStorage.getItem(TOKEN_KEY) ?? ""}` };
   const response = await fetch(`/api/${path}`, { ...init, headers }).catch(() => {
     throw new Error("pannier is not answering. This page goes on trying.");
   });
   if (response.status === 401) {
-    throw new Error("This page needs the admin token. Run “pannier status” and open the link that it prints.");
+    throw new Error("This page needs the admin token. Run “pannier dashboard”, or open the link that “pannier status” prints.");
   }
   const answer = await response.json();
   if (!response.ok) throw new Error(answer.error);

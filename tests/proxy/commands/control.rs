@@ -1,0 +1,102 @@
+//! Reloading and stopping a daemon that is a process of its own, by command and by signal.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Lines};
+use std::process::{Child, ChildStderr, Stdio};
+
+use serde_json::Value;
+
+use super::{pannier, refuses, says};
+use crate::harness::Proxy;
+
+struct Daemon {
+    child: Child,
+    log: Lines<BufReader<ChildStderr>>,
+}
+
+impl Daemon {
+    /// Starts in the directory of `place`, with one rule named `first`.
+    fn start(place: &Proxy) -> Self {
+        write_settings(place, "rules = [{name = 'first'}]");
+        let mut child = pannier()
+            .args(["--listen", "0", "--set", "log.format=json", "--data-dir"])
+            .arg(place.data_dir())
+            .env("PANNIER_CONFIG", place.data_dir().join("pannier.toml"))
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let log = BufReader::new(child.stderr.take().unwrap()).lines();
+        let mut daemon = Self { child, log };
+        daemon.logs("listening");
+        daemon
+    }
+
+    fn logs(&mut self, part: &str) {
+        let mut messages = (self.log.by_ref())
+            .map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap()["message"].clone());
+        assert!(
+            messages.any(|it| it.as_str().unwrap().contains(part)),
+            "{part}"
+        );
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+fn write_settings(place: &Proxy, toml: &str) {
+    fs::write(place.data_dir().join("pannier.toml"), toml).unwrap();
+}
+
+#[test]
+fn reload_reports_a_mistake_and_keeps_the_old_rules() {
+    let place = Proxy::stopped(&[]);
+    let _daemon = Daemon::start(&place);
+    write_settings(&place, "rules = [{nmae = 'second'}]");
+    refuses(&place, &["reload"], &["old rules", "did you mean `name`"]);
+    says(&place, &["status", "http://a.test/"], &["first"]);
+
+    write_settings(&place, "rules = [{name = 'second'}]");
+    says(&place, &["reload"], &["Reloaded 1 rule"]);
+    says(&place, &["status", "http://a.test/"], &["second"]);
+}
+
+#[test]
+fn stop_returns_once_the_next_daemon_can_start() {
+    let place = Proxy::stopped(&[]);
+    let mut first = Daemon::start(&place);
+    says(&place, &["stop"], &["Stopped"]);
+    let _second = Daemon::start(&place);
+    assert!(first.child.wait().unwrap().success());
+    says(&place, &["stop"], &["Stopped"]);
+    refuses(&Proxy::stopped(&[]), &["stop"], &["not running"]);
+}
+
+#[cfg(unix)]
+#[test]
+fn the_daemon_logs_json_keeps_its_rules_through_a_bad_reload_and_stops_cleanly() {
+    use rustix::process::{Pid, Signal, kill_process};
+
+    let place = Proxy::stopped(&[]);
+    let mut daemon = Daemon::start(&place);
+    let pid = Pid::from_child(&daemon.child);
+    for (toml, news, rule) in [
+        (
+            "rules = [{nmae = 'second'}]",
+            "did you mean `name`",
+            "first",
+        ),
+        ("rules = [{name = 'second'}]", "reloaded", "second"),
+    ] {
+        write_settings(&place, toml);
+        kill_process(pid, Signal::HUP).unwrap();
+        daemon.logs(news);
+        says(&place, &["status", "http://a.test/"], &[rule]);
+    }
+    kill_process(pid, Signal::TERM).unwrap();
+    assert!(daemon.child.wait().unwrap().success());
+}
