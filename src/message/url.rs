@@ -5,6 +5,7 @@ use std::fmt::{self, Write};
 use std::str::FromStr;
 
 use http::Uri;
+use percent_encoding::percent_encode_byte;
 use serde::{Deserialize, Serialize, Serializer};
 
 /// `scheme://host[:port]/path[?query]`, with the host in lower case and no default port. The path
@@ -174,6 +175,26 @@ impl Url {
     }
 }
 
+/// Percent-encodes the bytes of a URL or path that apps send raw and that [`Uri`] refuses. What `Uri`
+/// accepts stays as it is spelt. So do spaces and control characters, which must still be refused.
+pub fn escape_target(target: &[u8]) -> String {
+    let mut escaped = String::with_capacity(target.len() + 8);
+    let mut in_query = false;
+    for chunk in target.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            in_query |= character == '?';
+            match (character, in_query) {
+                ('<' | '>', _) | ('`', false) | ('"', true) => {
+                    escaped.push_str(percent_encode_byte(character as u8));
+                }
+                _ => escaped.push(character),
+            }
+        }
+        escaped.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
+    }
+    escaped
+}
+
 fn split_authority(authority: &str) -> Result<(&str, Option<u16>), BadUrl> {
     let host_end = if authority.starts_with('[') {
         let close = authority.find(']').ok_or(BadUrl::Host)?;
@@ -207,7 +228,10 @@ impl FromStr for Url {
         if !text.contains("://") {
             return Err(BadUrl::Scheme);
         }
-        Self::from_uri(&text.parse().map_err(|_| BadUrl::Syntax)?)
+        let uri = text
+            .parse()
+            .or_else(|_| escape_target(text.as_bytes()).parse());
+        Self::from_uri(&uri.map_err(|_| BadUrl::Syntax)?)
     }
 }
 
@@ -268,6 +292,19 @@ mod tests {
         assert_eq!(Url::new(false, "u:p@a", "/"), Err(BadUrl::UserInfo));
         assert_eq!(Url::new(false, "a:65536", "/"), Err(BadUrl::Port));
         assert_eq!(Url::new(false, "", "/"), Err(BadUrl::Host));
+    }
+
+    #[test]
+    fn only_the_bytes_that_a_uri_refuses_are_escaped() {
+        for (start, byte) in (0..=255).flat_map(|byte| [("/a", byte), ("/a?", byte)]) {
+            let raw = [start.as_bytes(), &[byte]].concat();
+            let escaped = escape_target(&raw);
+            let is_separator = byte == b' ' || byte.is_ascii_control();
+            assert_eq!(escaped.parse::<Uri>().is_err(), is_separator, "{escaped}");
+            let is_kept = is_separator || Uri::try_from(&raw[..]).is_ok();
+            assert_eq!(escaped.as_bytes() == raw, is_kept, "{escaped}");
+        }
+        assert_eq!(url("http://a/é?b=\"c\"").as_str(), "http://a/é?b=%22c%22");
     }
 
     #[test]

@@ -2,8 +2,8 @@
 
 use http::{HeaderMap, HeaderValue, Version, header};
 
-/// Its comment is random, which tells a request that has looped from one that came through
-/// another pannier.
+/// The entry's comment is a random number, so that a request which has looped back to this proxy
+/// can be told from one that came through another pannier.
 #[derive(Clone)]
 pub struct Via {
     mark: String,

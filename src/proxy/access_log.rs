@@ -1,20 +1,36 @@
-//! The access log: a line a request, written by a thread of its own so that none waits for it.
+//! The access log: one line for each request. A thread of its own writes it, so no request waits.
 
 use std::io::{self, Write};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use http::{Method, StatusCode};
 use parking_lot::Mutex;
 
-use super::request_log::Note;
+use crate::cache::Outcome;
 use crate::settings::{self, LogFormat};
 use crate::{platform, text};
 
 const FLUSH_EVERY: Duration = Duration::from_millis(50);
 /// Lines are dropped while this much waits for a reader that has stalled.
 const MAX_WAITING: usize = 8 << 20;
+
+/// One finished request.
+pub(super) struct Record<'a> {
+    pub client: IpAddr,
+    pub method: &'a Method,
+    /// The URL, or a tunnel's host and port.
+    pub target: &'a str,
+    pub status: StatusCode,
+    pub outcome: Outcome,
+    pub reason: Option<&'static str>,
+    /// Of the body, to the client.
+    pub bytes: u64,
+    pub elapsed: Duration,
+}
 
 pub(super) struct AccessLog {
     shared: Arc<Shared>,
@@ -72,25 +88,25 @@ impl AccessLog {
         }))
     }
 
-    pub fn write(&self, time: u64, note: &Note<'_>) {
-        let Note {
+    pub fn write(&self, time: SystemTime, record: &Record<'_>) {
+        let Record {
             client,
             method,
             bytes,
             reason,
             ..
-        } = note;
-        let time = humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(time));
-        let (status, result) = (note.status.as_u16(), note.outcome.name());
-        let ms = (note.elapsed.as_secs_f64() * 10_000.0).round() / 10.0;
+        } = record;
+        let time = humantime::format_rfc3339_millis(time);
+        let (status, result) = (record.status.as_u16(), record.outcome.name());
+        let ms = (record.elapsed.as_secs_f64() * 10_000.0).round() / 10.0;
         let line = match self.format {
             LogFormat::Text => {
-                let (url, gap) = (text::printable(note.target), if reason.is_some() { " " } else { "" });
+                let (url, gap) = (text::printable(record.target), if reason.is_some() { " " } else { "" });
                 let reason = reason.unwrap_or_default();
                 format!("{time} {client} {method} {url} {status} {bytes} {result} {ms:.1}ms{gap}{reason}")
             }
             LogFormat::Json => serde_json::json!({
-                "time": time.to_string(), "client": client, "method": method.as_str(), "url": note.target,
+                "time": time.to_string(), "client": client, "method": method.as_str(), "url": record.target,
                 "status": status, "bytes": bytes, "result": result, "ms": ms, "reason": reason,
             })
             .to_string(),

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{Instant, sleep};
+use tracing::Instrument;
 
 use super::Proxy;
-use super::connection::Peer;
-use super::line::Timeouts;
+use super::connections::Timeouts;
+use super::peer::Peer;
 use crate::platform;
 
-/// What a slow reader may leave waiting in the kernel is this, shared among the open connections.
+/// The bytes that slow readers may leave waiting in the kernel, divided among the open connections.
 const UNSENT_BUDGET: usize = 96 << 20;
 const MIN_UNSENT: usize = 128 << 10;
 
@@ -43,7 +44,7 @@ impl Proxy {
     }
 
     async fn accept(self: Arc<Self>, listener: TcpListener) {
-        let most = most_connections();
+        let limit = max_connections();
         let timeouts = self.timeouts();
         let mut sweeps = tokio::time::interval(
             (timeouts.head.min(timeouts.idle) / 4)
@@ -55,19 +56,19 @@ impl Proxy {
                 () = self.draining.cancelled() => break,
                 accepted = listener.accept() => accepted,
                 _ = sweeps.tick() => {
-                    self.lines.sweep(&timeouts);
+                    self.connections.sweep(&timeouts);
                     continue;
                 }
             };
-            let crowded = match accepted {
+            let must_shed = match accepted {
                 Ok((socket, address)) => {
-                    self.welcome(socket, address);
-                    self.tasks.len() > most
+                    self.spawn_connection(socket, address);
+                    self.tasks.len() > limit
                 }
                 Err(error) => error.kind() != io::ErrorKind::ConnectionAborted,
             };
-            if crowded {
-                self.lines.shed();
+            if must_shed {
+                self.connections.shed();
                 sleep(Duration::from_millis(5)).await;
             }
         }
@@ -78,7 +79,7 @@ impl Proxy {
                     .set_nonblocking(true)
                     .and_then(|()| TcpStream::from_std(socket))
                 {
-                    self.welcome(socket, address);
+                    self.spawn_connection(socket, address);
                 }
             }
         }
@@ -93,29 +94,33 @@ impl Proxy {
         }
     }
 
-    fn welcome(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) {
-        let proxy = self.clone();
-        self.tasks.spawn(async move {
-            let Ok(local) = socket.local_addr() else {
-                return;
-            };
-            let _ = socket.set_nodelay(true);
-            platform::limit_unsent(
-                &socket,
-                (UNSENT_BUDGET / proxy.tasks.len().max(1)).max(MIN_UNSENT),
-            );
-            let listed = proxy.lines.open();
-            // A connection that never speaks costs no buffers.
-            if let Some(Ok(1..)) = listed.1.run(socket.peek(&mut [0])).await {
-                let peer = Peer::new(address, local, None, &listed.1);
-                Box::pin(proxy.clone().serve_http1(socket, peer, listed.1.clone())).await;
-            }
-        });
+    fn spawn_connection(self: &Arc<Self>, socket: TcpStream, address: SocketAddr) {
+        let serving = self.clone().serve_connection(socket, address);
+        self.tasks.spawn(serving);
+    }
+
+    async fn serve_connection(self: Arc<Self>, socket: TcpStream, address: SocketAddr) {
+        let Ok(local) = socket.local_addr() else {
+            return;
+        };
+        let _ = socket.set_nodelay(true);
+        let share = UNSENT_BUDGET / self.tasks.len().max(1);
+        platform::limit_unsent(&socket, share.max(MIN_UNSENT));
+        let registration = self.connections.register();
+        let connection = &registration.state;
+        // Waiting for a first byte keeps a silent connection from costing hyper's buffers.
+        if let Some(Ok(1..)) = connection.run(socket.peek(&mut [0])).await {
+            let span =
+                tracing::debug_span!("connection", id = connection.number(), client = %address);
+            let peer = Peer::new(address, local, None);
+            let serving = Box::pin(self.clone().serve_http1(socket, peer, connection.clone()));
+            serving.instrument(span).await;
+        }
     }
 
     /// Stops accepting, and waits for the requests under way, up to `proxy.drain_timeout`.
     pub async fn drain(&self) {
-        self.lines.drain();
+        self.connections.drain();
         self.draining.cancel();
         self.tasks.close();
         let timeouts = Timeouts {
@@ -124,7 +129,7 @@ impl Proxy {
         };
         let until = Instant::now() + self.options.drain_timeout;
         while !self.tasks.is_empty() && Instant::now() < until {
-            self.lines.sweep(&timeouts);
+            self.connections.sweep(&timeouts);
             let _ = tokio::time::timeout(DRAIN_IDLE / 8, self.tasks.wait()).await;
         }
         if !self.tasks.is_empty() {
@@ -132,7 +137,7 @@ impl Proxy {
                 "proxy.drain_timeout has passed; closing {} connections",
                 self.tasks.len()
             );
-            self.lines.close_all();
+            self.connections.close_all();
             let _ = tokio::time::timeout(DRAIN_IDLE, self.tasks.wait()).await;
         }
         self.request_log.flush();
@@ -140,7 +145,7 @@ impl Proxy {
 }
 
 /// Leaves descriptors for backends, body files and the admin port.
-fn most_connections() -> usize {
+fn max_connections() -> usize {
     #[cfg(unix)]
     let limit = rlimit::Resource::NOFILE.get_soft().unwrap_or(1024);
     #[cfg(not(unix))]

@@ -1,19 +1,26 @@
-//! The side that faces clients. `flow` is the life of one request; the rest carries it.
+//! The side that faces clients.
+//!
+//! `listener` accepts a connection, and `connections` times it out. `session` serves it with `http1`
+//! or `http2`, and passes each request to `flow`, which is the life of one request. `respond`
+//! completes and logs the reply. A CONNECT goes to `tunnel`, which may start a session inside it.
 
 mod access_log;
-mod burst;
-mod connection;
+mod connections;
+mod field_lines;
 mod flow;
-mod line;
+mod http1;
+mod http2;
+mod limits;
 mod listener;
+mod peer;
 mod problem;
 mod request_log;
 mod respond;
+mod session;
 mod target;
 mod tunnel;
 mod upgrade;
 mod upload;
-mod wire;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -25,7 +32,8 @@ use prometheus::Registry;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use self::burst::thread_woke;
+pub use self::http1::thread_woke;
+use self::peer as connection;
 pub use self::request_log::{Recent, RequestLog};
 pub use self::target::OWN_HOST;
 use crate::access::Gate;
@@ -52,8 +60,9 @@ pub struct Proxy {
     gate: Gate,
     own_pages: OwnPages,
     request_log: Arc<RequestLog>,
-    lines: line::Lines,
+    connections: connections::Connections,
     tunnels: tunnel::Tunnels,
+    clock: Clock,
     /// Everything that a shutdown waits for.
     tasks: TaskTracker,
     draining: CancellationToken,
@@ -78,9 +87,10 @@ impl Proxy {
                 access.connect_ports.clone(),
             ),
             own_pages,
-            lines: line::Lines::new(registry)?,
+            connections: connections::Connections::new(registry)?,
             tunnels: tunnel::Tunnels::new(settings, clock.clone(), registry)?,
-            request_log: Arc::new(RequestLog::new(&settings.log, clock, registry)?),
+            request_log: Arc::new(RequestLog::new(&settings.log, clock.clone(), registry)?),
+            clock,
             tasks: TaskTracker::new(),
             draining: CancellationToken::new(),
         }))

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use http::StatusCode;
 
+use super::limits::{MAX_FIELDS, MAX_HEAD, MAX_URL};
 use crate::access::{self, Denied};
 use crate::cache::{CacheStatus, Outcome, Reply};
 use crate::message::{BadUrl, Body, FieldsMut, Url};
@@ -15,7 +16,7 @@ pub(super) struct Problem {
     kind: &'static str,
     /// What a person can do about it.
     sentence: String,
-    /// The request was for this port of the proxy's own.
+    /// Set if the request's host turned out to be this address of the proxy itself.
     pub own_address: Option<SocketAddr>,
 }
 
@@ -35,6 +36,28 @@ impl Problem {
 
     pub fn bad_request(sentence: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "http_request_error", sentence)
+    }
+
+    /// hyper could not parse the request's head.
+    pub fn malformed() -> Self {
+        Self::bad_request(
+            "The request is not well-formed HTTP/1.1, or its length is ambiguous. A client that \
+             speaks TLS to this port needs http:// in its proxy setting.",
+        )
+    }
+
+    pub fn url_too_long() -> Self {
+        let sentence = format!("The URL is longer than the limit of {} KiB.", MAX_URL >> 10);
+        Self::new(StatusCode::URI_TOO_LONG, "http_request_error", sentence)
+    }
+
+    pub fn head_too_large() -> Self {
+        let sentence = format!(
+            "The request's header is over the limit of {} KiB or of {MAX_FIELDS} fields.",
+            MAX_HEAD >> 10
+        );
+        let status = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
+        Self::new(status, "http_request_error", sentence)
     }
 
     pub fn looped() -> Self {

@@ -1,43 +1,27 @@
-//! The account of each request: its metrics, the list of recent ones, and the access log.
+//! Where each finished request is recorded: the metrics, the list of recent requests, the access log.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use http::{Method, StatusCode};
 use parking_lot::Mutex;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
 };
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use super::access_log::AccessLog;
+use super::access_log::{AccessLog, Record};
 use crate::cache::Outcome;
-use crate::clock::Clock;
+use crate::clock::{Clock, Timestamp};
 use crate::settings;
 
 const MAX_RECENT: usize = 200;
 /// A recent request's URL is cut to this.
 const MAX_RECENT_URL: usize = 2048;
 
-/// One finished request.
-pub(super) struct Note<'a> {
-    pub client: IpAddr,
-    pub method: &'a Method,
-    /// The URL, or a tunnel's host and port.
-    pub target: &'a str,
-    pub status: StatusCode,
-    pub outcome: Outcome,
-    pub reason: Option<&'static str>,
-    /// Of the body, to the client.
-    pub bytes: u64,
-    pub elapsed: Duration,
-}
-
 #[derive(Clone, Debug, Serialize)]
 pub struct Recent {
-    /// Milliseconds since the Unix epoch.
-    pub time: u64,
+    pub time: Timestamp,
     pub client: IpAddr,
     pub method: String,
     pub url: String,
@@ -45,7 +29,12 @@ pub struct Recent {
     pub result: Outcome,
     pub reason: Option<&'static str>,
     pub bytes: u64,
-    pub ms: f64,
+    #[serde(rename = "ms", serialize_with = "as_milliseconds")]
+    pub elapsed: Duration,
+}
+
+fn as_milliseconds<S: Serializer>(time: &Duration, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_f64(time.as_secs_f64() * 1000.0)
 }
 
 /// The requests with one result since the start.
@@ -116,13 +105,15 @@ impl RequestLog {
         series.latency.observe(latency.as_secs_f64());
     }
 
-    pub(super) fn record(&self, note: &Note<'_>) {
-        self.series[note.outcome as usize].bytes.inc_by(note.bytes);
-        let time = self.clock.now().wall;
+    pub(super) fn record(&self, record: &Record<'_>) {
+        self.series[record.outcome as usize]
+            .bytes
+            .inc_by(record.bytes);
+        let time = self.clock.now().system_time();
         if let Some(log) = &self.log {
-            log.write(time, note);
+            log.write(time, record);
         }
-        // Under a load that makes this lock busy, the list turns over too fast for a gap to show.
+        // Skip the list if its lock is busy. At such a load it turns over too fast for a gap to show.
         let Some(mut recent) = self.recent.try_lock() else {
             return;
         };
@@ -132,26 +123,24 @@ impl RequestLog {
             None
         };
         let (mut method, mut url) = oldest.map(|it| (it.method, it.url)).unwrap_or_default();
-        for (text, new) in [(&mut method, note.method.as_str()), (&mut url, note.target)] {
+        for (text, new) in [
+            (&mut method, record.method.as_str()),
+            (&mut url, record.target),
+        ] {
             text.clear();
             text.push_str(&new[..new.floor_char_boundary(MAX_RECENT_URL)]);
         }
         recent.push_front(Recent {
-            time,
-            client: note.client,
+            time: time.into(),
+            client: record.client,
             method,
             url,
-            status: note.status.as_u16(),
-            result: note.outcome,
-            reason: note.reason,
-            bytes: note.bytes,
-            ms: note.elapsed.as_secs_f64() * 1000.0,
+            status: record.status.as_u16(),
+            result: record.outcome,
+            reason: record.reason,
+            bytes: record.bytes,
+            elapsed: record.elapsed,
         });
-    }
-
-    /// The Date of a response that the proxy makes itself.
-    pub(super) fn date(&self) -> String {
-        crate::semantics::format_date(self.clock.now().wall)
     }
 
     pub(super) fn flush(&self) {

@@ -6,17 +6,16 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 
 use super::Proxy;
-use super::connection::Peer;
+use super::limits::MAX_URL;
+use super::peer::{Peer, Tunnel};
 use super::problem::Problem;
 use crate::access::Reach;
 use crate::message::{Url, list, remove_hop_by_hop};
 use crate::semantics::range;
+use crate::upstream::authority;
 
 /// A name that the proxy answers for itself and never looks up (RFC 6761 reserves `.test`).
 pub const OWN_HOST: &str = "pannier.test";
-
-/// The longest URL.
-const MAX_URL: usize = 32 << 10;
 
 pub(super) enum Target {
     Backend(Url, Reach),
@@ -26,8 +25,8 @@ pub(super) enum Target {
 impl Proxy {
     pub(super) fn target(&self, peer: &Peer, head: &Parts) -> Result<Target, Problem> {
         check_framing(head)?;
-        let (url, trusted) = match (&peer.tunnel, &self.options.backend) {
-            (Some(tunnel), _) => (tunnel.url(head)?, false),
+        let (url, is_sidecar) = match (&peer.tunnel, &self.options.backend) {
+            (Some(tunnel), _) => (url_in_tunnel(tunnel, head)?, false),
             (None, _) if head.uri.scheme().is_some() => (Url::from_uri(&head.uri)?, false),
             (None, Some(backend)) => {
                 let prefix = backend.path().trim_end_matches('/');
@@ -46,10 +45,10 @@ impl Proxy {
         check_limits(&url, head)?;
 
         let looped = self.cache.via().is_in(&head.headers);
-        if looped && (trusted || peer.tunnel.is_some()) {
+        if looped && (is_sidecar || peer.tunnel.is_some()) {
             return Err(Problem::looped());
         }
-        if !trusted && (looped || is_own(&url, peer)) {
+        if !is_sidecar && (looped || is_own(&url, peer)) {
             self.gate
                 .serves(peer.address.ip())
                 .then_some(())
@@ -63,10 +62,11 @@ impl Proxy {
                 head.headers.get(header::PROXY_AUTHORIZATION),
             )?,
         };
+        tracing::debug!(backend = url.origin(), "admitted");
         // The operator chose the backend, wherever it is.
         Ok(Target::Backend(
             url,
-            if trusted { Reach::Local } else { reach },
+            if is_sidecar { Reach::Local } else { reach },
         ))
     }
 
@@ -77,7 +77,39 @@ impl Proxy {
     }
 }
 
-/// The names that are known to be the proxy's without a look-up.
+/// The URL is the cache key and also what is dialled. So whatever address the CONNECT named, a
+/// response is stored under a host's name only if it was fetched from that name.
+fn url_in_tunnel(tunnel: &Tunnel, head: &Parts) -> Result<Url, Problem> {
+    let at = |host| Url::new(tunnel.secure, &authority(host, tunnel.port), path_of(head));
+    let named = match head.uri.authority() {
+        Some(authority) => Some(authority.as_str()),
+        None => host_of(head)?,
+    };
+    let Some(named) = named else {
+        return Ok(at(&tunnel.host)?);
+    };
+    let url = Url::new(tunnel.secure, named, path_of(head))?;
+    if !tunnel.any_host && !same_host(url.host(), &tunnel.host) {
+        let sentence = format!(
+            "This tunnel leads to {}, not to {}. Open another for that host.",
+            tunnel.host,
+            url.host()
+        );
+        let status = StatusCode::MISDIRECTED_REQUEST;
+        return Err(Problem::new(status, "http_request_denied", sentence));
+    }
+    // The port is the one that the client was allowed to connect to.
+    match url.port() == tunnel.port {
+        true => Ok(url),
+        false => Ok(at(url.host())?),
+    }
+}
+
+pub(super) fn same_host(one: &str, other: &str) -> bool {
+    one.trim_end_matches('.') == other.trim_end_matches('.')
+}
+
+/// Whether `url` names the proxy itself, as far as can be told without a DNS look-up.
 fn is_own(url: &Url, peer: &Peer) -> bool {
     let host = url.host();
     let is_this_address = || {
@@ -88,11 +120,11 @@ fn is_own(url: &Url, peer: &Peer) -> bool {
     host == OWN_HOST || (url.port() == peer.local.port() && is_this_address())
 }
 
-pub(super) fn path_of(head: &Parts) -> &str {
+fn path_of(head: &Parts) -> &str {
     head.uri.path_and_query().map_or("/", |path| path.as_str())
 }
 
-pub(super) fn host_of(head: &Parts) -> Result<Option<&str>, Problem> {
+fn host_of(head: &Parts) -> Result<Option<&str>, Problem> {
     let host = head
         .headers
         .get(header::HOST)
@@ -154,13 +186,7 @@ fn check_limits(url: &Url, head: &Parts) -> Result<(), Problem> {
     Ok(())
 }
 
-impl Problem {
-    pub fn url_too_long() -> Self {
-        let sentence = format!("The URL is longer than the limit of {} KiB.", MAX_URL >> 10);
-        Self::new(StatusCode::URI_TOO_LONG, "http_request_error", sentence)
-    }
-}
-
+/// Whether the comma-separated field `name` has this member.
 pub(super) fn lists(headers: &HeaderMap, name: HeaderName, member: &str) -> bool {
     let mut members = headers
         .get_all(name)
@@ -169,7 +195,7 @@ pub(super) fn lists(headers: &HeaderMap, name: HeaderName, member: &str) -> bool
     members.any(|it| it.eq_ignore_ascii_case(member.as_bytes()))
 }
 
-/// Leaves the fields that are for the backend, so that they alone choose a stored response.
+/// Removes the hop-by-hop fields, so that only what the backend would see selects a stored response.
 pub(super) fn make_end_to_end(head: &mut Parts) -> Result<(), Problem> {
     let headers = &mut head.headers;
     let takes_trailers = lists(headers, header::TE, "trailers");

@@ -7,6 +7,7 @@ use http::{HeaderValue, Version, header};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tracing::Instrument;
 
 use super::Proxy;
 use super::problem::Problem;
@@ -56,13 +57,14 @@ impl Proxy {
                 .add("Upgrade", protocol)
                 .freeze();
             let proxy = self.clone();
-            self.tasks.spawn(async move {
+            let relaying = async move {
                 if let Ok((client, backend)) = tokio::try_join!(asked.client, backend) {
                     proxy
                         .relay(TokioIo::new(client), TokioIo::new(backend))
                         .await;
                 }
-            });
+            };
+            self.tasks.spawn(relaying.in_current_span());
         }
         let status = CacheStatus {
             detail: Some("upgrade"),

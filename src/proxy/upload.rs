@@ -1,4 +1,4 @@
-//! A request's body: sent on, or read past.
+//! A request's body, which is either sent to the backend or discarded.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -15,33 +15,33 @@ use super::Proxy;
 use super::problem::Problem;
 use crate::message::Body;
 
-/// A body up to this size that comes within this time is held, so that it can be sent twice.
-const REPEATABLE: u64 = 64 << 10;
-const GATHER_FOR: Duration = Duration::from_millis(100);
+/// A body up to this size that comes within this time is buffered, so that it can be sent twice.
+const MAX_BUFFERED_UPLOAD: u64 = 64 << 10;
+const BUFFER_WITHIN: Duration = Duration::from_millis(100);
 
-/// The body to send on. It streams, unless it is a small and prompt one of an idempotent request,
-/// which is tried again if a pooled connection turns out to be dead.
+/// The body to send to the backend. It streams, except that the small body of an idempotent request
+/// is buffered, so that the request can be retried if a pooled connection turns out to be dead.
 pub(super) async fn onward(head: &Parts, mut rest: Incoming) -> Result<Body, Problem> {
     let is_small = rest
         .size_hint()
         .exact()
-        .is_some_and(|length| (1..=REPEATABLE).contains(&length));
+        .is_some_and(|length| (1..=MAX_BUFFERED_UPLOAD).contains(&length));
     if !(is_small && head.method.is_idempotent()) || head.headers.contains_key(header::EXPECT) {
         return Ok(Body::stream(rest));
     }
     let mut start = BytesMut::new();
-    let gathering = async {
+    let buffering = async {
         while let Some(frame) = rest.frame().await {
             start.extend_from_slice(&frame?.into_data().unwrap_or_default());
         }
         hyper::Result::Ok(())
     };
-    match tokio::time::timeout(GATHER_FOR, gathering).await {
+    match tokio::time::timeout(BUFFER_WITHIN, buffering).await {
         Ok(Ok(())) => Ok(Body::whole(start)),
         Ok(Err(_)) => Err(Problem::bad_request(
             "The request's body ended before its Content-Length.",
         )),
-        Err(_) => Ok(Body::stream(Begun {
+        Err(_) => Ok(Body::stream(PartlyRead {
             start: start.freeze(),
             rest,
         })),
@@ -49,12 +49,12 @@ pub(super) async fn onward(head: &Parts, mut rest: Incoming) -> Result<Body, Pro
 }
 
 /// A body of known length whose start has been read.
-struct Begun {
+struct PartlyRead {
     start: Bytes,
     rest: Incoming,
 }
 
-impl http_body::Body for Begun {
+impl http_body::Body for PartlyRead {
     type Data = Bytes;
     type Error = hyper::Error;
 
@@ -74,8 +74,8 @@ impl http_body::Body for Begun {
 }
 
 impl Proxy {
-    /// Reads past a request's body, so that its connection can be used again. A long or slow one
-    /// is left, and hyper then closes the connection after the response.
+    /// Reads and drops a request's body, so that its connection can be used again. A long or slow
+    /// body is left unread, and hyper then closes the connection after the response.
     pub(super) async fn discard(&self, body: Incoming) {
         let mut body = Limited::new(body, 16 << 20);
         let reading = async { while let Some(Ok(_)) = body.frame().await {} };

@@ -24,12 +24,12 @@ pub struct Tunnelled {
 }
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct Counters {
     tunnels: AtomicU64,
     bytes: AtomicU64,
 }
 
-impl Tally {
+impl Counters {
     pub fn add(&self, bytes: u64) {
         self.bytes.fetch_add(bytes, Relaxed);
     }
@@ -37,32 +37,32 @@ impl Tally {
 
 #[derive(Default)]
 pub(super) struct Hosts {
-    tallies: Mutex<HashMap<String, Arc<Tally>>>,
-    /// The newer and the older generation.
+    relayed: Mutex<HashMap<String, Arc<Counters>>>,
+    /// Targets whose tunnels carried HTTP. When the first set is full it replaces the second.
     served: Mutex<[HashSet<Url>; 2]>,
 }
 
 impl Hosts {
     /// Counts a tunnel to `host`. When the table is full, the hosts with the fewest bytes go.
-    pub fn open(&self, host: &str) -> Arc<Tally> {
-        let mut tallies = self.tallies.lock();
-        if tallies.len() >= MAX_HOSTS && !tallies.contains_key(host) {
-            let mut all: Vec<_> = tallies.drain().collect();
-            all.sort_by_cached_key(|(_, tally)| Reverse(tally.bytes.load(Relaxed)));
-            tallies.extend(all.into_iter().take(MAX_HOSTS * 3 / 4));
+    pub fn open(&self, host: &str) -> Arc<Counters> {
+        let mut relayed = self.relayed.lock();
+        if relayed.len() >= MAX_HOSTS && !relayed.contains_key(host) {
+            let mut all: Vec<_> = relayed.drain().collect();
+            all.sort_by_cached_key(|(_, counters)| Reverse(counters.bytes.load(Relaxed)));
+            relayed.extend(all.into_iter().take(MAX_HOSTS * 3 / 4));
         }
-        let tally = tallies.entry(host.to_owned()).or_default();
-        tally.tunnels.fetch_add(1, Relaxed);
-        tally.clone()
+        let counters = relayed.entry(host.to_owned()).or_default();
+        counters.tunnels.fetch_add(1, Relaxed);
+        counters.clone()
     }
 
     pub fn tunnelled(&self) -> Vec<Tunnelled> {
-        let row = |(host, tally): (&String, &Arc<Tally>)| Tunnelled {
+        let row = |(host, counters): (&String, &Arc<Counters>)| Tunnelled {
             host: host.clone(),
-            tunnels: tally.tunnels.load(Relaxed),
-            bytes: tally.bytes.load(Relaxed),
+            tunnels: counters.tunnels.load(Relaxed),
+            bytes: counters.bytes.load(Relaxed),
         };
-        let mut rows: Vec<_> = self.tallies.lock().iter().map(row).collect();
+        let mut rows: Vec<_> = self.relayed.lock().iter().map(row).collect();
         rows.sort_by(|a, b| b.bytes.cmp(&a.bytes).then_with(|| a.host.cmp(&b.host)));
         rows
     }

@@ -1,4 +1,4 @@
-//! Ends a client's TLS at the proxy, for the hosts that the user listed and the clients that agree.
+//! Terminates TLS at the proxy, for the hosts that the user listed and clients that trust its CA.
 
 use std::io;
 use std::path::PathBuf;
@@ -14,13 +14,13 @@ use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::inner::same_host;
-use super::{Call, Tunnel};
+use super::Connect;
 use crate::access::never_intercepted;
 use crate::clock::Clock;
-use crate::proxy::line::Line;
-use crate::proxy::wire::Transport;
-use crate::proxy::{OWN_HOST, Proxy};
+use crate::proxy::Proxy;
+use crate::proxy::connections::ConnState;
+use crate::proxy::http1::Transport;
+use crate::proxy::target::{OWN_HOST, same_host};
 use crate::settings::Settings;
 use crate::tls::{Ca, Client, Hello, InterceptList, Leaves, REJECTION_MEMORY, Rejections};
 
@@ -33,25 +33,32 @@ pub(super) struct Interceptor {
     list: InterceptList,
     data_dir: PathBuf,
     leaves: OnceCell<Leaves>,
-    ca_trouble: Once,
+    ca_error_logged: Once,
     rejections: Rejections,
     handshakes: IntCounterVec,
     clock: Clock,
 }
 
-/// As whom, and to whom, the proxy is about to answer.
-pub(super) struct Plan {
+pub(super) enum Decision {
+    Intercept(Interception),
+    /// Relay the bytes unseen, for this reason in the request log.
+    Relay(&'static str),
+}
+
+/// A client to intercept, and the certificate to show it.
+pub(super) struct Interception {
     client: Client,
     config: Arc<ServerConfig>,
 }
 
 /// How a client took the proxy's certificate.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Reaction {
+enum HandshakeResult {
     Accepted,
     Refused,
+    /// The client closed the connection at once, as one that pins its certificates does.
     Left,
-    /// It timed out, or closed a connection that it had kept in reserve.
+    /// The client timed out, or closed a spare connection that it had never used.
     Unknown,
 }
 
@@ -67,7 +74,7 @@ impl Interceptor {
             list: InterceptList::new(&settings.tls.intercept),
             data_dir: settings.cache.data_dir.clone(),
             leaves: OnceCell::new(),
-            ca_trouble: Once::new(),
+            ca_error_logged: Once::new(),
             rejections: Rejections::default(),
             handshakes,
             clock,
@@ -83,39 +90,39 @@ impl Interceptor {
             || (self.is_on() && self.list.matches(host, port) && !NOT_HTTP_PORTS.contains(&port))
     }
 
-    /// How to intercept the connection that began with `hello`, or the reason not to.
-    pub async fn plan(&self, call: &Call, hello: &Hello) -> Result<Plan, &'static str> {
-        let target = call.target.host();
+    /// Decides about the connection that began with `hello`.
+    pub async fn decide(&self, connect: &Connect, hello: &Hello) -> Decision {
+        let target = connect.target.host();
         let host = hello
             .name
             .as_deref()
             .unwrap_or(target.trim_end_matches('.'));
         if never_intercepted(host) {
-            return Err("never-intercepted");
+            return Decision::Relay("never-intercepted");
         }
-        if !self.covers(host, call.target.port()) {
-            return Err("not-listed");
+        if !self.covers(host, connect.target.port()) {
+            return Decision::Relay("not-listed");
         }
-        if call.address().is_none() && !same_host(host, target) {
-            return Err("other-name");
+        if connect.address().is_none() && !same_host(host, target) {
+            return Decision::Relay("other-name");
         }
         if !hello.speaks_http {
-            return Err("not-http");
+            return Decision::Relay("not-http");
         }
         let client = Client {
-            address: call.client.ip(),
+            address: connect.client.ip(),
             stack: hello.stack,
             host: host.to_owned(),
         };
         if self.rejections.must_tunnel(&client, self.clock.now()) {
-            return Err("certificate-rejected");
+            return Decision::Relay("certificate-rejected");
         }
         match self.config(host).await {
-            Ok(config) => Ok(Plan { client, config }),
+            Ok(config) => Decision::Intercept(Interception { client, config }),
             Err(error) => {
-                self.ca_trouble
+                self.ca_error_logged
                     .call_once(|| tracing::error!("HTTPS is tunnelled, not cached: {error}"));
-                Err("no-certificate")
+                Decision::Relay("no-certificate")
             }
         }
     }
@@ -130,21 +137,22 @@ impl Interceptor {
         Ok(self.leaves.get_or_try_init(open).await?.config(host, now)?)
     }
 
-    fn learn(&self, client: &Client, reaction: Reaction) {
-        // The set-up page asks again and again until the CA is trusted.
+    fn record_handshake(&self, client: &Client, result: HandshakeResult) {
+        // The set-up page retries until the CA is trusted, so its failures must not end interception.
         if client.host != OWN_HOST {
-            self.remember(client, reaction);
+            self.update_rejections(client, result);
         }
-        self.handshakes.with_label_values(&[reaction.name()]).inc();
+        tracing::debug!(host = client.host, result = result.name(), "TLS handshake");
+        self.handshakes.with_label_values(&[result.name()]).inc();
     }
 
-    fn remember(&self, client: &Client, reaction: Reaction) {
+    fn update_rejections(&self, client: &Client, result: HandshakeResult) {
         let now = self.clock.now();
-        let gives_up = match reaction {
-            Reaction::Refused => self.rejections.refused(client, now),
-            Reaction::Left => self.rejections.left(client, now),
-            Reaction::Accepted => return self.rejections.accepted(client, now),
-            Reaction::Unknown => false,
+        let gives_up = match result {
+            HandshakeResult::Refused => self.rejections.refused(client, now),
+            HandshakeResult::Left => self.rejections.left(client, now),
+            HandshakeResult::Accepted => return self.rejections.accepted(client, now),
+            HandshakeResult::Unknown => false,
         };
         if gives_up {
             tracing::warn!(
@@ -158,7 +166,7 @@ impl Interceptor {
     }
 }
 
-impl Reaction {
+impl HandshakeResult {
     fn name(self) -> &'static str {
         match self {
             Self::Accepted => "accepted",
@@ -182,50 +190,58 @@ impl<T: Transport> Transport for Box<TlsStream<T>> {}
 impl Proxy {
     pub(super) async fn intercept(
         self: &Arc<Self>,
-        call: &Call,
-        Plan { client, config }: Plan,
+        connect: &Connect,
+        Interception { client, config }: Interception,
         io: impl Transport,
-        line: &Arc<Line>,
+        connection: &Arc<ConnState>,
     ) {
-        let greeting = Box::pin(greet(config, io, self.options.header_timeout));
-        let greeted = line.run(greeting).await.unwrap_or(Err(Reaction::Unknown));
-        let reaction = greeted.as_ref().err().copied();
+        let handshaking = Box::pin(handshake(config, io, self.options.header_timeout));
+        let stream = connection
+            .run(handshaking)
+            .await
+            .unwrap_or(Err(HandshakeResult::Unknown));
+        let result = stream.as_ref().err().copied();
         let interceptor = &self.tunnels.interceptor;
-        interceptor.learn(&client, reaction.unwrap_or(Reaction::Accepted));
-        let stream = match greeted {
+        interceptor.record_handshake(&client, result.unwrap_or(HandshakeResult::Accepted));
+        let stream = match stream {
             Ok(stream) => stream,
-            Err(Reaction::Refused) => {
-                return self.note_tunnel(call, StatusCode::BAD_GATEWAY, "certificate-rejected");
+            Err(HandshakeResult::Refused) => {
+                return self.record_empty_tunnel(
+                    connect,
+                    StatusCode::BAD_GATEWAY,
+                    "certificate-rejected",
+                );
             }
             Err(_) => return,
         };
-        let peer = call.peer(Tunnel::secure(call, &client.host), line);
-        let (proxy, line) = (self.clone(), line.clone());
+        let peer = connect.peer(Some(&client.host));
+        let (proxy, connection) = (self.clone(), connection.clone());
         if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
-            Box::pin(proxy.serve_http2(stream, peer, line)).await;
+            Box::pin(proxy.serve_http2(stream, peer, connection)).await;
         } else {
-            Box::pin(proxy.serve_http1(stream, peer, line)).await;
+            Box::pin(proxy.serve_http1(stream, peer, connection)).await;
         }
     }
 }
 
-/// Shakes hands, then waits for the first bytes, which alone show that the client is content.
-async fn greet<T: Transport>(
+/// Does the TLS handshake and waits for the client's first bytes. Only those show that it accepts the
+/// certificate, since a client that pins checks after the handshake.
+async fn handshake<T: Transport>(
     config: Arc<ServerConfig>,
     io: T,
-    patience: Duration,
-) -> Result<Box<TlsStream<T>>, Reaction> {
-    let handshake = timeout(patience, TlsAcceptor::from(config).accept(io)).await;
-    let handshake = handshake.map_err(|_| Reaction::Unknown)?;
-    let mut stream = Box::new(handshake.map_err(|error| Reaction::of(&error))?);
+    limit: Duration,
+) -> Result<Box<TlsStream<T>>, HandshakeResult> {
+    let accepted = timeout(limit, TlsAcceptor::from(config).accept(io)).await;
+    let accepted = accepted.map_err(|_| HandshakeResult::Unknown)?;
+    let mut stream = Box::new(accepted.map_err(|error| HandshakeResult::of(&error))?);
     let shown = Instant::now();
-    let reaction = match stream.fill_buf().await {
-        Ok([]) => Reaction::Left,
+    let result = match stream.fill_buf().await {
+        Ok([]) => HandshakeResult::Left,
         Ok(_) => return Ok(stream),
-        Err(error) => Reaction::of(&error),
+        Err(error) => HandshakeResult::of(&error),
     };
-    Err(match reaction {
-        Reaction::Left if shown.elapsed() > PIN_CHECK => Reaction::Unknown,
-        reaction => reaction,
+    Err(match result {
+        HandshakeResult::Left if shown.elapsed() > PIN_CHECK => HandshakeResult::Unknown,
+        result => result,
     })
 }

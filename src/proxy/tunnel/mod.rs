@@ -1,8 +1,7 @@
-//! CONNECT. What a client sends first decides its tunnel's fate: plain HTTP, and TLS for a listed
-//! host, go through the request flow; everything else is relayed unseen.
+//! CONNECT. The first bytes in a tunnel decide how it is served: plain HTTP, and TLS for a listed
+//! host, go through the request flow. Everything else is relayed unseen.
 
 mod hosts;
-mod inner;
 mod intercept;
 mod relay;
 mod sniff;
@@ -16,20 +15,20 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{Method, StatusCode, header};
-use hyper::upgrade::OnUpgrade;
+use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use prometheus::Registry;
 use tokio::time::sleep;
+use tracing::Instrument;
 
 use self::hosts::Hosts;
 pub use self::hosts::Tunnelled;
-pub(super) use self::inner::Tunnel;
-use self::intercept::Interceptor;
-use self::sniff::{Opening, Replay};
-use super::connection::Peer;
-use super::line::Line;
+use self::intercept::{Decision, Interceptor};
+use self::sniff::{Protocol, Replay};
+use super::access_log::Record;
+use super::connections::Registration;
+use super::peer::{Peer, Tunnel};
 use super::problem::Problem;
-use super::request_log::Note;
 use super::respond::Answered;
 use super::{OWN_HOST, Proxy};
 use crate::access::{self, Denied, EMULATOR_HOST, Reach};
@@ -40,7 +39,7 @@ use crate::settings::Settings;
 use crate::upstream::{self, Io, Stream};
 
 /// How long a client may be silent before the backend is dialled in case it speaks first.
-const FIRST_WORD: Duration = Duration::from_millis(500);
+const FIRST_BYTE_WAIT: Duration = Duration::from_millis(500);
 /// At shutdown, a tunnel is closed once it has been silent for this long.
 const DRAIN_SILENCE: Duration = Duration::from_millis(500);
 
@@ -60,7 +59,7 @@ impl Tunnels {
 }
 
 /// A CONNECT that was accepted.
-struct Call {
+struct Connect {
     client: SocketAddr,
     local: SocketAddr,
     reach: Reach,
@@ -69,7 +68,7 @@ struct Call {
     started: Instant,
 }
 
-impl Call {
+impl Connect {
     /// The target, if the client looked the name up itself, as the Android emulator does.
     fn address(&self) -> Option<IpAddr> {
         self.target.host().parse().ok()
@@ -83,8 +82,17 @@ impl Call {
         self.target.host() == OWN_HOST
     }
 
-    fn peer(&self, tunnel: Tunnel, line: &Arc<Line>) -> Peer {
-        Peer::new(self.client, self.local, Some(tunnel), line)
+    /// The client inside the tunnel. `certified` is the host whose certificate it was shown, if it
+    /// speaks TLS.
+    fn peer(&self, certified: Option<&str>) -> Peer {
+        let tunnel = Tunnel {
+            reach: self.reach,
+            secure: certified.is_some(),
+            host: certified.unwrap_or(self.target.host()).to_owned(),
+            port: self.target.port(),
+            any_host: certified.is_none() && self.address().is_some(),
+        };
+        Peer::new(self.client, self.local, Some(tunnel))
     }
 }
 
@@ -95,13 +103,17 @@ impl Proxy {
     }
 
     pub(super) async fn connect(self: &Arc<Self>, peer: &Peer, mut head: Parts) -> Answered {
-        match self.accept_call(peer, &mut head).await {
+        match self.accept_connect(peer, &mut head).await {
             Ok(()) => Answered::tunnel(),
             Err(problem) => Answered::of_head(problem.into(), &head),
         }
     }
 
-    async fn accept_call(self: &Arc<Self>, peer: &Peer, head: &mut Parts) -> Result<(), Problem> {
+    async fn accept_connect(
+        self: &Arc<Self>,
+        peer: &Peer,
+        head: &mut Parts,
+    ) -> Result<(), Problem> {
         if peer.tunnel.is_some() {
             return Err(Problem::bad_request(
                 "A tunnel cannot hold another CONNECT.",
@@ -111,7 +123,7 @@ impl Proxy {
         let (Some(authority), Some(upgrade)) = (authority, head.extensions.remove()) else {
             return Err(Problem::bad_request("CONNECT takes a host and a port."));
         };
-        let call = Call {
+        let connect = Connect {
             client: peer.address,
             local: peer.local,
             reach: Reach::of(peer.address.ip()),
@@ -121,130 +133,155 @@ impl Proxy {
         let credentials = head.headers.get(header::PROXY_AUTHORIZATION);
         match self.gate.admit(peer.address.ip(), credentials) {
             // The set-up page's check needs no password, and its tunnel leads nowhere else.
-            Ok(_) | Err(Denied::Password) if call.is_for_the_proxy() => {}
-            admitted => self.gate.may_connect(admitted?, call.target.port())?,
+            Ok(_) | Err(Denied::Password) if connect.is_for_the_proxy() => {}
+            admitted => self.gate.may_connect(admitted?, connect.target.port())?,
         }
-        let backend = match self.may_need_no_backend(&call, head) {
+        let backend = match self.may_need_no_backend(&connect, head) {
             true => None,
-            false => Some(self.dial(&call).await?),
+            false => Some(self.dial(&connect).await?),
         };
         self.tasks
-            .spawn(self.clone().run_call(call, upgrade, backend));
+            .spawn(self.clone().run_tunnel(connect, upgrade, backend));
         Ok(())
     }
 
-    /// Whether the cache may be able to answer what comes inside, so that the CONNECT must succeed
-    /// with the link down. Any other is dialled first, so that a failure has a status and a reason.
-    fn may_need_no_backend(&self, call: &Call, head: &Parts) -> bool {
-        let (host, port) = (call.target.host(), call.target.port());
-        let is_closed = call.reach == Reach::Remote
+    /// Whether the cache might answer the requests inside. Such a CONNECT must succeed with the link
+    /// down. For any other the backend is dialled first, so that a failure has a status and a reason.
+    fn may_need_no_backend(&self, connect: &Connect, head: &Parts) -> bool {
+        let (host, port) = (connect.target.host(), connect.target.port());
+        let is_forbidden = connect.reach == Reach::Remote
             && (host == "localhost"
                 || access::written_address(host).is_some_and(access::is_local_only));
         let Tunnels { interceptor, hosts } = &self.tunnels;
-        let may_hide_a_stored_name = |address| {
+        let may_be_a_cached_host = |address| {
             let like_an_emulator = !head.headers.contains_key(header::HOST);
             address == EMULATOR_HOST
                 || (interceptor.is_on() && port == 443)
                 || (like_an_emulator && self.cache.is_offline())
         };
-        !is_closed
+        !is_forbidden
             && (port == 80
                 || interceptor.covers(host, port)
-                || hosts.has_served(&call.target)
-                || call.address().is_some_and(may_hide_a_stored_name))
+                || hosts.has_served(&connect.target)
+                || connect.address().is_some_and(may_be_a_cached_host))
     }
 
-    async fn dial(&self, call: &Call) -> Result<Stream, Problem> {
-        if call.is_for_the_proxy() {
+    async fn dial(&self, connect: &Connect) -> Result<Stream, Problem> {
+        if connect.is_for_the_proxy() {
             return Err(Problem::looped());
         }
-        let (host, port) = (call.target.host(), call.target.port());
+        let (host, port) = (connect.target.host(), connect.target.port());
         Ok(self
             .cache
             .upstream()
-            .connect(host, port, call.reach)
+            .connect(host, port, connect.reach)
             .await?)
     }
 
-    /// Boxed, since serving a tunnel is part of serving a connection and the other way round.
-    fn run_call(
+    /// Boxed, because the type is recursive: a connection starts a tunnel, which serves a connection.
+    fn run_tunnel(
         self: Arc<Self>,
-        call: Call,
+        connect: Connect,
         upgrade: OnUpgrade,
-        mut backend: Option<Stream>,
+        backend: Option<Stream>,
     ) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             let Ok(upgraded) = upgrade.await else { return };
-            let mut client = Replay::new(TokioIo::new(upgraded));
-            // Until it is known to be more, a tunnel is an idle connection like any other.
-            let listed = self.lines.open();
-            let line = &listed.1;
-            let mut backend_said = Vec::new();
-            let listening = self.listen(&call, &mut client, &mut backend, &mut backend_said);
-            let opening = line.run(Box::pin(listening)).await;
-
-            let (name, reason) = match opening.unwrap_or(Opening::Nothing) {
-                Opening::Nothing => return self.note_tunnel(&call, StatusCode::OK, "unused"),
-                Opening::Other => (None, "not-http"),
-                Opening::Http => {
-                    drop(backend);
-                    self.tunnels.hosts.note_served(&call.target);
-                    let peer = call.peer(Tunnel::plain(&call), line);
-                    return Box::pin(self.clone().serve_http1(client, peer, line.clone())).await;
-                }
-                Opening::Tls(hello) => match self.tunnels.interceptor.plan(&call, &hello).await {
-                    Ok(plan) => {
-                        drop(backend);
-                        self.tunnels.hosts.note_served(&call.target);
-                        return Box::pin(self.intercept(&call, plan, client, line)).await;
-                    }
-                    Err(reason) => (hello.name.filter(|_| call.address().is_some()), reason),
-                },
-            };
-            drop(listed);
-            let backend = match backend {
-                Some(backend) => backend,
-                None => match Box::pin(self.dial(&call)).await {
-                    Ok(backend) => backend,
-                    Err(problem) => return self.note_failure(&call, problem),
-                },
-            };
-            let backend = Replay::after(backend_said, backend);
-            let host = name.as_deref().unwrap_or(call.target.host());
-            self.request_log
-                .count(Outcome::Tunnel, call.started.elapsed());
-            let bytes = self.relay_for(Some(host), client, backend).await;
-            self.record_tunnel(&call, StatusCode::OK, reason, bytes);
+            // Until its protocol is known, a tunnel times out like any idle connection.
+            let registration = self.connections.register();
+            let span = tracing::debug_span!(
+                parent: None,
+                "connection",
+                id = registration.state.number(),
+                client = %connect.client,
+                tunnel = connect.authority(),
+            );
+            let client = Replay::new(TokioIo::new(upgraded));
+            let serving = Box::pin(self.serve_tunnel(&connect, registration, client, backend));
+            serving.instrument(span).await;
         })
     }
 
-    /// Waits for the first bytes of either side.
-    async fn listen(
+    async fn serve_tunnel(
+        self: &Arc<Self>,
+        connect: &Connect,
+        registration: Registration<'_>,
+        mut client: Replay<TokioIo<Upgraded>>,
+        mut backend: Option<Stream>,
+    ) {
+        let connection = &registration.state;
+        let mut from_backend = Vec::new();
+        let sniffing = self.sniff(connect, &mut client, &mut backend, &mut from_backend);
+        let protocol = connection.run(Box::pin(sniffing)).await;
+
+        let (name, reason) = match protocol.unwrap_or(Protocol::Nothing) {
+            Protocol::Nothing => {
+                return self.record_empty_tunnel(connect, StatusCode::OK, "unused");
+            }
+            Protocol::Other => (None, "not-http"),
+            Protocol::Http => {
+                tracing::debug!("serving plain HTTP");
+                drop(backend);
+                self.tunnels.hosts.note_served(&connect.target);
+                let peer = connect.peer(None);
+                return Box::pin(self.clone().serve_http1(client, peer, connection.clone())).await;
+            }
+            Protocol::Tls(hello) => match self.tunnels.interceptor.decide(connect, &hello).await {
+                Decision::Intercept(interception) => {
+                    drop(backend);
+                    self.tunnels.hosts.note_served(&connect.target);
+                    return Box::pin(self.intercept(connect, interception, client, connection))
+                        .await;
+                }
+                Decision::Relay(reason) => {
+                    (hello.name.filter(|_| connect.address().is_some()), reason)
+                }
+            },
+        };
+        tracing::debug!(reason, "relaying unseen");
+        drop(registration);
+        let backend = match backend {
+            Some(backend) => backend,
+            None => match Box::pin(self.dial(connect)).await {
+                Ok(backend) => backend,
+                Err(problem) => return self.record_failure(connect, problem),
+            },
+        };
+        let backend = Replay::after(from_backend, backend);
+        let host = name.as_deref().unwrap_or(connect.target.host());
+        self.request_log
+            .count(Outcome::Tunnel, connect.started.elapsed());
+        let bytes = self.relay_for(Some(host), client, backend).await;
+        self.record_tunnel(connect, StatusCode::OK, reason, bytes);
+    }
+
+    /// Waits for the first bytes of either side, and tells the protocol from them.
+    async fn sniff(
         &self,
-        call: &Call,
+        connect: &Connect,
         client: &mut Replay<impl Io>,
         backend: &mut Option<Stream>,
-        backend_said: &mut Vec<u8>,
-    ) -> Opening {
+        from_backend: &mut Vec<u8>,
+    ) -> Protocol {
         let backend_speaks = async {
             if backend.is_none() {
-                sleep(FIRST_WORD).await;
-                *backend = self.dial(call).await.ok();
+                sleep(FIRST_BYTE_WAIT).await;
+                *backend = self.dial(connect).await.ok();
             }
             match backend {
-                Some(stream) => sniff::read_more(stream, backend_said).await,
+                Some(stream) => sniff::read_more(stream, from_backend).await,
                 None => std::future::pending().await,
             }
         };
         tokio::select! {
             biased;
-            heard = client.hear() => match heard {
-                true => client.opening(self.options.header_timeout).await,
+            has_bytes = client.read_ahead() => match has_bytes {
+                true => client.protocol(self.options.header_timeout).await,
                 // The client has closed its half, and may still be reading.
-                false if backend.is_some() => Opening::Other,
-                false => Opening::Nothing,
+                false if backend.is_some() => Protocol::Other,
+                false => Protocol::Nothing,
             },
-            _ = backend_speaks => Opening::Other,
+            _ = backend_speaks => Protocol::Other,
         }
     }
 
@@ -259,12 +296,12 @@ impl Proxy {
         mut client: impl Io,
         mut backend: impl Io,
     ) -> u64 {
-        let tally = host.map(|host| self.tunnels.hosts.open(host));
+        let counters = host.map(|host| self.tunnels.hosts.open(host));
         let (moved, mut received) = (AtomicU64::new(0), 0);
         let relaying = relay::relay(&mut client, &mut backend, |up, down| {
             received += down;
             moved.fetch_add(up + down, Relaxed);
-            tally.iter().for_each(|tally| tally.add(up + down));
+            counters.iter().for_each(|counters| counters.add(up + down));
         });
         let drained = async {
             self.draining.cancelled().await;
@@ -284,29 +321,40 @@ impl Proxy {
         received
     }
 
-    /// The client has had its 200 and can only be hung up on, so the reason goes to the journal.
-    fn note_failure(&self, call: &Call, problem: Problem) {
+    /// The client already has its 200 and cannot be told, so the reason goes only to the request log.
+    fn record_failure(&self, connect: &Connect, problem: Problem) {
         let reply = Reply::from(problem);
-        self.note_tunnel(call, reply.status, reply.cache.detail.unwrap_or_default());
+        self.record_empty_tunnel(
+            connect,
+            reply.status,
+            reply.cache.detail.unwrap_or_default(),
+        );
     }
 
-    /// Accounts for a tunnel that carried nothing.
-    fn note_tunnel(&self, call: &Call, status: StatusCode, reason: &'static str) {
+    /// Counts and logs a tunnel that carried nothing.
+    fn record_empty_tunnel(&self, connect: &Connect, status: StatusCode, reason: &'static str) {
         self.request_log
-            .count(outcome_of(status), call.started.elapsed());
-        self.record_tunnel(call, status, reason, 0);
+            .count(outcome_of(status), connect.started.elapsed());
+        self.record_tunnel(connect, status, reason, 0);
     }
 
-    fn record_tunnel(&self, call: &Call, status: StatusCode, reason: &'static str, bytes: u64) {
-        self.request_log.record(&Note {
-            client: call.client.ip(),
+    fn record_tunnel(
+        &self,
+        connect: &Connect,
+        status: StatusCode,
+        reason: &'static str,
+        bytes: u64,
+    ) {
+        tracing::debug!(status = status.as_u16(), reason, bytes, "the tunnel ended");
+        self.request_log.record(&Record {
+            client: connect.client.ip(),
             method: &Method::CONNECT,
-            target: &call.authority(),
+            target: &connect.authority(),
             status,
             outcome: outcome_of(status),
             reason: Some(reason),
             bytes,
-            elapsed: call.started.elapsed(),
+            elapsed: connect.started.elapsed(),
         });
     }
 }

@@ -20,12 +20,12 @@ const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(120);
 const CHUNK: usize = 256 * 1024;
 
 thread_local! {
-    /// Bytes pass through here, so a relay holds memory only while its reader is behind.
+    /// One buffer for all of a thread's relays, so that a relay holds memory only while its reader lags.
     static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; CHUNK]);
 }
 
 /// Runs until both sides have finished, either fails or all is silent for too long. `passed` is
-/// told of the bytes as they go: to the backend, and to the client.
+/// called with the bytes just sent to the backend, and those just sent to the client.
 pub async fn relay(
     client: &mut impl Io,
     backend: &mut impl Io,
@@ -42,11 +42,11 @@ pub async fn relay(
         );
         if moved != (0, 0) || ended != (up.ended, down.ended) {
             passed(moved.0, moved.1);
-            let patience = match up.ended || down.ended {
+            let silence = match up.ended || down.ended {
                 true => HALF_CLOSED_TIMEOUT,
                 false => IDLE_TIMEOUT,
             };
-            timer.as_mut().reset(Instant::now() + patience);
+            timer.as_mut().reset(Instant::now() + silence);
         }
         match both {
             [Poll::Ready(Err(error)), _] | [_, Poll::Ready(Err(error))] => Poll::Ready(Err(error)),
@@ -176,7 +176,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn silent_and_half_closed_tunnels_time_out() {
-        for (half_close, patience) in [(false, IDLE_TIMEOUT), (true, HALF_CLOSED_TIMEOUT)] {
+        for (half_close, silence) in [(false, IDLE_TIMEOUT), (true, HALF_CLOSED_TIMEOUT)] {
             let (mut client, _backend, relaying) = start();
             sleep(IDLE_TIMEOUT / 2).await;
             client.write_all(b"ping").await.unwrap();
@@ -186,7 +186,7 @@ mod tests {
             let silent_since = Instant::now();
             let error = relaying.await.unwrap().unwrap_err();
             assert_eq!(error.kind(), io::ErrorKind::TimedOut);
-            assert_eq!(silent_since.elapsed(), patience);
+            assert_eq!(silent_since.elapsed(), silence);
         }
     }
 }

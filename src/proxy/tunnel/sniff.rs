@@ -10,13 +10,13 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, timeout_at};
 
-use crate::proxy::connection::MAX_HEAD;
-use crate::proxy::wire::Transport;
+use crate::proxy::http1::Transport;
+use crate::proxy::limits::MAX_HEAD;
 use crate::tls::{Hello, HelloReader, Sniffed};
 use crate::upstream::Io;
 
-/// How long bytes that may be the start of a request line wait for the rest. They may as well be
-/// all that another protocol has to say.
+/// How long to wait for the rest of what may be a request line. The wait is short because the bytes
+/// may be the whole greeting of another protocol, whose client now waits for its server.
 const LINE_WAIT: Duration = Duration::from_millis(300);
 const METHODS: [&str; 7] = [
     "GET /",
@@ -29,7 +29,8 @@ const METHODS: [&str; 7] = [
 ];
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Opening {
+pub(super) enum Protocol {
+    /// The client sent nothing.
     Nothing,
     Http,
     Tls(Hello),
@@ -52,29 +53,29 @@ impl<T: Io> Replay<T> {
     }
 
     /// Reads further ahead. False at the end of the stream.
-    pub async fn hear(&mut self) -> bool {
+    pub async fn read_ahead(&mut self) -> bool {
         read_more(&mut self.io, &mut self.ahead).await
     }
 
-    /// What the bytes heard are the start of. A TLS hello has `patience` to arrive whole.
-    pub async fn opening(&mut self, patience: Duration) -> Opening {
+    /// Tells the protocol from the bytes read ahead. A TLS hello has `hello_timeout` to arrive whole.
+    pub async fn protocol(&mut self, hello_timeout: Duration) -> Protocol {
         let started = Instant::now();
         let mut hello = Some(Box::<HelloReader>::default());
         loop {
             let wait = match hello.as_mut().map(|reader| reader.read(&self.ahead)) {
-                Some(Sniffed::Hello(hello)) => return Opening::Tls(hello),
-                Some(Sniffed::NeedMore) => patience,
+                Some(Sniffed::Hello(hello)) => return Protocol::Tls(hello),
+                Some(Sniffed::NeedMore) => hello_timeout,
                 Some(Sniffed::Other) | None => match is_request(&self.ahead) {
-                    Some(true) => return Opening::Http,
-                    Some(false) => return Opening::Other,
+                    Some(true) => return Protocol::Http,
+                    Some(false) => return Protocol::Other,
                     None => {
                         hello = None;
                         LINE_WAIT
                     }
                 },
             };
-            if timeout_at(started + wait, self.hear()).await != Ok(true) {
-                return Opening::Other;
+            if timeout_at(started + wait, self.read_ahead()).await != Ok(true) {
+                return Protocol::Other;
             }
         }
     }
@@ -159,14 +160,14 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn openings_are_told_apart_byte_by_byte_and_lose_nothing() {
+    async fn protocols_are_told_apart_byte_by_byte_and_lose_nothing() {
         for (sent, expected) in [
-            ("GET /a HTTP/1.1\r\nHost: a\r\n\r\n", Opening::Http),
-            ("GET http://a/ HTTP/1.1\r\n\r\n", Opening::Other),
-            ("PRI * HTTP/2.0\r\n", Opening::Other),
-            ("OPTIONS / RTSP/1.0\r\n", Opening::Other),
-            ("PUT", Opening::Other),
-            ("\x16\x03\x01", Opening::Other),
+            ("GET /a HTTP/1.1\r\nHost: a\r\n\r\n", Protocol::Http),
+            ("GET http://a/ HTTP/1.1\r\n\r\n", Protocol::Other),
+            ("PRI * HTTP/2.0\r\n", Protocol::Other),
+            ("OPTIONS / RTSP/1.0\r\n", Protocol::Other),
+            ("PUT", Protocol::Other),
+            ("\x16\x03\x01", Protocol::Other),
         ] {
             let (mut client, ours) = duplex(1);
             tokio::spawn(async move {
@@ -174,8 +175,8 @@ mod tests {
                 tokio::time::sleep(Duration::from_secs(60)).await;
             });
             let (mut replay, mut received) = (Replay::new(ours), String::new());
-            assert!(replay.hear().await);
-            assert_eq!(replay.opening(Duration::from_secs(10)).await, expected);
+            assert!(replay.read_ahead().await);
+            assert_eq!(replay.protocol(Duration::from_secs(10)).await, expected);
             replay.read_to_string(&mut received).await.unwrap();
             assert_eq!(received, sent);
         }

@@ -1,9 +1,9 @@
 //! Responses that are ready together are written together.
 //!
-//! Each lets the other ready connections prepare theirs before it goes to its socket. Our code and
-//! the kernel's then each stay in the processor's caches for a whole batch, and a client on this
-//! machine is woken once and not for every response. That saves a seventh of the time of a hit under
-//! load. A request that comes alone waits for nothing.
+//! Before a response goes to its socket, its task lets the other ready connections prepare theirs.
+//! The proxy's code and the kernel's then each stay in the processor's caches for a whole batch, and
+//! a client on this machine is woken once and not for every response. That saves a seventh of the
+//! time of a hit under load. A request that comes alone waits for nothing.
 
 use std::cell::Cell;
 
@@ -18,6 +18,6 @@ pub fn thread_woke() {
 }
 
 /// Whether a response that is ready now should let the other ready tasks run first.
-pub(super) fn should_wait() -> bool {
+pub(super) fn should_yield() -> bool {
     IS_BUSY.replace(true)
 }
