@@ -3,12 +3,12 @@
 
 use std::sync::Arc;
 
-use super::partition::{Event, Partition, Reservation, Room, access, policy_hint};
+use super::partition::{Event, Ledger, Partition, Reservation, Room, access, policy_hint};
 use super::purge::Ticket;
 use super::query::Purpose;
 use super::{Cache, Query};
 use crate::policy::Access;
-use crate::semantics::vary::PRIVATE_BIT;
+use crate::semantics::vary::FORMAT_1_PRIVATE_BIT;
 use crate::store::{Entry, INLINE_MAX, Id, Row};
 
 /// The most variants that one URL keeps; the oldest makes way.
@@ -162,7 +162,7 @@ impl Cache {
             .arriving
             .get(&id)
             .map_or(0, |all| all.saturating_sub(reservation.bytes));
-        if self.epochs.ticket(id) != ticket
+        if !self.epochs.holds(ticket)
             || stored.is_some_and(|it| {
                 it.partition != partition.key || it.generation > entry.row.generation
             })
@@ -185,8 +185,8 @@ impl Cache {
     /// Keeps a URL's variants few. Among shared responses, one with no Vary replaces those with
     /// one, and the reverse.
     fn limit_variants(&self, new: Id) {
-        let url = crate::store::url_of(new);
-        let is_shared = |id: Id| id as u16 & PRIVATE_BIT == 0;
+        let url = crate::store::base_of(new);
+        let is_shared = |id: Id| id as u16 & FORMAT_1_PRIVATE_BIT == 0;
         let ids = self.store.ids_of(url);
         let excess = ids.len().saturating_sub(MAX_VARIANTS);
         for (index, id) in ids.into_iter().enumerate().filter(|&(_, id)| id != new) {
@@ -212,14 +212,35 @@ impl Cache {
             .store
             .summary(id)
             .is_some_and(|now| now.generation == old.row.generation);
+        let moves = entry.row.id != id;
+        if unchanged && moves {
+            // The 304 has changed whose it is or what it varies by. Its pin and files go with it.
+            self.store.remove_keeping_files(id);
+            ledger.reconcile(id, room);
+            ledger.events.push(Event::Remove(id));
+            if ledger.pinned.remove(&id) {
+                ledger.pinned.insert(entry.row.id);
+            }
+        }
+        let id = entry.row.id;
         let arriving = ledger.arriving.get(&id).copied().unwrap_or(0);
+        let is_vacant = !moves || self.store.summary(id).is_none();
+        let fits = |ledger: &mut Ledger, row: &Row| match ledger.evictor.contains(id) {
+            true => ledger.resize(id, row.charge + arriving, room),
+            false => ledger.evicting(room, |evictor, keep, evicted| {
+                evictor.force_admit(&access(row, row.charge), keep, evicted)
+            }),
+        };
         if !(unchanged
-            && entry.row.id == id
-            && self.epochs.ticket(id) == ticket
+            && is_vacant
+            && self.epochs.holds(ticket)
             && self.store.is_writable()
             && entry.measure()
-            && ledger.resize(id, entry.row.charge + arriving, room))
+            && fits(&mut ledger, &entry.row))
         {
+            if unchanged && moves {
+                (old.runs.iter()).for_each(|run| self.store.discard_run(run.file));
+            }
             return Arc::new(entry);
         }
         if let Some(hint) = entry.row.hint {
@@ -228,6 +249,10 @@ impl Cache {
         entry.row.pinned = ledger.pinned.contains(&id);
         let entry = self.store.put(entry, room.now as u32);
         ledger.enter(&entry.row, &self.store);
+        drop(ledger);
+        if moves {
+            self.limit_variants(id);
+        }
         entry
     }
 

@@ -163,19 +163,18 @@ impl Cache {
     /// Brings a stale response up to date in the background, unless that is under way.
     pub fn refresh(self: &Arc<Self>, query: &Arc<Query>, stale: Stored) {
         if let Ok(lead) = self.board(query, stale.entry.record.variant.digest()) {
-            self.refresh_with(query, stale, Some(lead));
+            self.refresh_with(query, Lookup::Wanting(stale, Forward::Stale), Some(lead));
         }
     }
 
     /// Like [`Self::refresh`], but beside any fetch that hangs, to learn if the backend is back.
-    pub fn probe(self: &Arc<Self>, query: &Arc<Query>, stale: Stored) {
-        self.refresh_with(query, stale, None);
+    pub fn probe(self: &Arc<Self>, query: &Arc<Query>, lookup: Lookup) {
+        self.refresh_with(query, lookup, None);
     }
 
-    fn refresh_with(self: &Arc<Self>, query: &Arc<Query>, stale: Stored, lead: Option<Lead>) {
+    fn refresh_with(self: &Arc<Self>, query: &Arc<Query>, lookup: Lookup, lead: Option<Lead>) {
         let (cache, query) = (self.clone(), self.background_copy(query));
         self.spawn(async move {
-            let lookup = Lookup::Wanting(stale, Forward::Stale);
             if let Ok(reply) = cache.fetch_alone(&query, lookup, lead).await {
                 cache.drain_if_new(reply).await;
             }
@@ -203,7 +202,12 @@ impl Cache {
             .iter()
             .flatten()
             .fold(0, |seed, value| xxh3_64_with_seed(value.as_bytes(), seed));
-        let (key, started) = ((query.id, variant, range), self.clock.now().steady);
+        // Where users are known to get their own answers, none waits for another's.
+        let own = query.own_id().filter(|_| self.store.has_personal(query.id));
+        let (key, started) = (
+            (own.unwrap_or(query.id), variant, range),
+            self.clock.now().steady,
+        );
         let ticket = self.epochs.ticket(query.id);
         let mut flights = self.flights.0.lock();
         // One that began before a write or purge, or that hangs, is left to those already on it.
@@ -254,12 +258,16 @@ impl Cache {
             _ => return Waited::Alone,
         };
 
-        let (variant, private) = (&entry.record.variant, entry.record.terms.private);
-        if !self.may_see(query, entry) {
+        if !self.permission(query, entry).holds_online() {
             return Waited::Alone;
         }
-        if !variant.matches(query.headers(), &self.keys) {
-            return Waited::Regroup(variant.digest_for(query.headers(), private, &self.keys));
+        if !self.selects(query, entry) {
+            let (variant, audience) = (&entry.record.variant, entry.record.provenance.audience);
+            return Waited::Regroup(variant.digest_for(
+                query.headers(),
+                audience.keying(),
+                &self.keys,
+            ));
         }
         let found = Found {
             entry: entry.clone(),
@@ -272,7 +280,7 @@ impl Cache {
             self.clock.now().steady
         };
         let as_of = as_of.max(entry.record.terms.born.max(0) as u64);
-        let stored = self.appraise(found, &query.treatment, as_of);
+        let stored = self.appraise_for(query, found, as_of);
         if !stored.standing.satisfies(&query.wants) {
             return Waited::Alone;
         }

@@ -8,9 +8,9 @@ use super::query::Purpose;
 use super::{Cache, Query};
 use crate::hints::{self, Hint};
 use crate::message::{Fields, Url};
-use crate::semantics::vary::{self, Variant};
-use crate::semantics::{self, Exchange, Leave, NotStored, invalidation};
-use crate::store::{self, Entry, Record, Row, UNKNOWN};
+use crate::semantics::vary::Variant;
+use crate::semantics::{self, Audience, Exchange, Leave, NotStored, invalidation};
+use crate::store::{self, Entry, Provenance, Record, Row, UNKNOWN};
 
 impl Cache {
     /// The entry, as yet without a body, that a response would be stored as.
@@ -29,6 +29,7 @@ impl Cache {
         let (sent, received) = (arrival.sent.time, arrival.received);
         let exchange = Exchange {
             request,
+            requester: &query.requester,
             wants: &query.wants,
             status,
             fields,
@@ -40,15 +41,29 @@ impl Cache {
             forced,
             heuristic_max: self.options.heuristic_max,
         };
-        let mut terms = semantics::judge(&exchange, leave)?;
-        if forced {
+        let (mut terms, audience) = semantics::judge(&exchange, leave)?;
+        // What another proxy's user fetched is not shared more widely for having come through Redis.
+        let audience = arrival.audience.unwrap_or(audience);
+        // Others may have such a response only for the backend's lifetime, so its true age counts.
+        if forced && !matches!(audience, Audience::WhileAllowed { .. }) {
             terms.born = received.steady as i64;
         }
-        let variant = Variant::of(fields, terms.private, request, &self.keys);
+        let variant = Variant::of(fields, audience.keying(), request, &self.keys);
         let repeatable = variant.is_public()
             && query.head.method != Method::POST
             && *query.key() == query.url
-            && !vary::has_credential(request);
+            && !query.requester.is_signed_in()
+            && matches!(audience, Audience::Everybody | Audience::Guests { .. });
+        let rule = query.rule.as_deref();
+        let provenance = Provenance {
+            audience,
+            named_by: match audience {
+                Audience::User(_) => self.users(rule).names_in(request),
+                _ => Vec::new(),
+            },
+            ignored_query: rule.map_or_else(Vec::new, |rule| rule.patterns_used_on(&query.url)),
+            warmed: matches!(query.purpose, Purpose::Warm(_)),
+        };
         let (url, hint, groups) = (
             query.key().clone(),
             self.hint_in(fields),
@@ -57,12 +72,11 @@ impl Cache {
         let partial = status == StatusCode::PARTIAL_CONTENT;
         let mut entry = Entry {
             row: Row {
-                id: store::variant_id(query.id, variant.digest()),
+                id: store::variant_id(store::base_id(query.id, audience.user()), variant.digest()),
                 generation: arrival.sent.generation,
                 partition: query.treatment.partition,
                 backend: backend_key(url.origin()),
                 directory: directory_key(&url),
-                grouped: !groups.is_empty(),
                 hint,
                 ..Row::default()
             },
@@ -78,6 +92,7 @@ impl Cache {
                 variant,
                 hint,
                 groups,
+                provenance,
             },
             fields: self.storable_fields(fields),
             runs: Vec::new(),

@@ -15,8 +15,8 @@ use super::spool::Tap;
 use super::{Cache, CacheStatus, Forward, Lookup, Outcome, Query, Reply, Stored};
 use crate::clock::Now;
 use crate::consistency::close_enough;
-use crate::message::{Body, BoxError};
-use crate::semantics::{self, NotStored, conditional, range};
+use crate::message::{Body, BoxError, Fields};
+use crate::semantics::{self, Audience, Directives, NotStored, conditional, range};
 use crate::store::{Checked, Entry, Found, UNKNOWN};
 use crate::upstream::{self, Answer, Outgoing};
 
@@ -46,6 +46,8 @@ pub(super) struct Arrival {
     pub received: Now,
     /// The fleet's leave to share it.
     pub share: Option<super::fleet::Share>,
+    /// Set if it came from the fleet, with a narrower audience than its fields show.
+    pub audience: Option<Audience>,
 }
 
 impl Cache {
@@ -63,6 +65,9 @@ impl Cache {
                     .for_each(|lead| lead.land(Landing::Failed(error.clone())));
             })?;
             let status = arrival.answer.status;
+            if query.requester.user.is_some() && !matches!(aim, Aim::Validate(_)) {
+                Box::pin(self.withdraw_if_private(query, &arrival.answer.fields)).await;
+            }
             match std::mem::replace(&mut aim, Aim::Plain(None)) {
                 Aim::Validate(stored) if status == StatusCode::NOT_MODIFIED => {
                     return Ok(self.confirmed(query, stored, arrival, why, lead));
@@ -105,6 +110,23 @@ impl Cache {
         }
     }
 
+    /// Removes the shared copy of a response that the backend now calls private, when the request
+    /// did not revalidate that copy (RFC 9111 §4.3.4).
+    async fn withdraw_if_private(&self, query: &Query, fields: &Fields) {
+        let tag = fields.first("etag");
+        if tag.is_none() || !Directives::of_response(fields).private {
+            return;
+        }
+        for id in self.store.ids_of(query.id) {
+            if let Some(Found { entry, .. }) = self.store.peek(id).await
+                && !entry.record.provenance.audience.is_personal()
+                && entry.fields.first("etag") == tag
+            {
+                self.drop_entry(&entry.row);
+            }
+        }
+    }
+
     /// Fetches a stretch of a body that a client is in the middle of.
     pub(super) async fn fetch_more(
         self: &Arc<Self>,
@@ -136,7 +158,12 @@ impl Cache {
         let mut share = None;
         if let Some(fleet) = self.fleet.as_ref().filter(|_| !matches!(aim, Aim::Gap(..))) {
             match Box::pin(self.ask_fleet(fleet, query)).await {
-                Ok(answer) => return Ok(self.arrival(answer, sent, None)),
+                Ok((answer, audience)) => {
+                    return Ok(Arrival {
+                        audience,
+                        ..self.arrival(answer, sent, None)
+                    });
+                }
                 Err(leave) => share = leave,
             }
         }
@@ -207,6 +234,7 @@ impl Cache {
             sent,
             received,
             share,
+            audience: None,
         }
     }
 
@@ -244,8 +272,13 @@ impl Cache {
         let about_request = fill.as_ref().is_err_and(|reason| reason.is_about_request());
         if let Some(old) = old.filter(|_| says_changed && !about_request) {
             match fill {
-                // A credential's own copy would hide one that is now for everybody.
-                Ok(_) if old.record.terms.private => self.drop_entry(&old.row),
+                // A user's own copy would hide one that is now for everybody.
+                Ok(_)
+                    if old.record.provenance.audience.is_personal()
+                        && fill.as_ref().is_ok_and(|it| it.id() != old.row.id) =>
+                {
+                    self.drop_entry(&old.row)
+                }
                 Ok(_) | Err(NotStored::Method) => {
                     self.store.set_checked(&old.row, Checked::Outdated)
                 }
@@ -318,20 +351,31 @@ impl Cache {
             Ok(mut draft) => {
                 // Servers often leave some of Vary out of a 304. The narrower choice stays.
                 let (was, now) = (&old.entry.record.variant, &draft.record.variant);
-                if was.is_within(now) {
+                let [had, has] =
+                    [&old.entry.record, &draft.record].map(|it| it.provenance.audience);
+                if was.is_within(now) && (had.user(), had.keying()) == (has.user(), has.keying()) {
                     (draft.row.id, draft.record.variant) = (old.entry.row.id, was.clone());
                     draft.record.repeat_with = draft
                         .record
                         .repeat_with
                         .and(old.entry.record.repeat_with.clone());
                 }
-                // A shared copy is still good for others when one credential gets its own fields.
-                forbidden = draft.row.id != old.entry.row.id && !draft.record.terms.private;
-                let entry = self.renew(
-                    with_body_of(draft, &old.entry),
-                    &old.entry,
-                    arrival.sent.ticket,
-                );
+                // The same bytes went to a request with no such credential.
+                if had == Audience::Everybody && has.is_shared_by_backend() {
+                    draft.record.provenance.audience = had;
+                }
+                forbidden = false;
+                let draft = with_body_of(draft, &old.entry);
+                // A credential in the request says nothing against the copy that others have.
+                let stays_shared = had.is_shared_by_backend()
+                    && has.is_personal()
+                    && draft.record.terms.has_lifetime()
+                    && !Directives::of_response(&fields).private
+                    && was.is_within(&draft.record.variant);
+                let entry = match stays_shared {
+                    true => Arc::new(draft),
+                    false => self.renew(draft, &old.entry, arrival.sent.ticket),
+                };
                 self.watch(&entry, &query.treatment);
                 if let Some(share) = arrival.share {
                     self.share(share, &entry);

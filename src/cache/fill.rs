@@ -39,6 +39,10 @@ enum Kind {
 }
 
 impl Fill {
+    pub fn id(&self) -> store::Id {
+        self.entry.row.id
+    }
+
     pub fn whole(mut entry: Entry, length: u64) -> Self {
         entry.record.length = length;
         Self {

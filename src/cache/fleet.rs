@@ -14,6 +14,7 @@ use crate::clock::Now;
 use crate::fleet::{self, Fleet, Notice, Object};
 use crate::message::{Body, FieldsMut, Selector};
 use crate::redis;
+use crate::semantics::Audience;
 use crate::settings::Settings;
 use crate::store::{Checked, Directory, Entry, Found, Row, UNKNOWN};
 use crate::upstream::Answer;
@@ -167,11 +168,12 @@ impl Cache {
         &self,
         fleet: &FleetTier,
         query: &Query,
-    ) -> Result<Answer, Option<Share>> {
+    ) -> Result<(Answer, Option<Audience>), Option<Share>> {
         // A forced lifetime runs from when a response arrives, so each hand-over would renew it.
         if query.is_head()
             || query.wants.no_store
             || query.treatment.lifetime.is_some()
+            || (query.requester.user.is_some() && self.store.has_personal(query.id))
             || self
                 .verdicts
                 .last(query.id)
@@ -195,7 +197,9 @@ impl Cache {
                 {
                     self.saving.changed();
                 }
-                Ok(as_answer(&stored))
+                let audience = Some(stored.entry.record.provenance.audience);
+                let limited = audience.filter(|it| matches!(it, Audience::WhileAllowed { .. }));
+                Ok((as_answer(&stored), limited))
             }
             fleet::Lookup::Missing(ticket) => Err(Some(Box::new(ticket))),
             fleet::Lookup::Unavailable => Err(None),
@@ -205,8 +209,7 @@ impl Cache {
     /// The copy here that the fetch for `query` is to confirm or replace.
     async fn held_for(&self, query: &Query) -> Option<Found> {
         for id in self.store.ids_of(query.id) {
-            let is_for_it =
-                |it: &Found| it.entry.record.variant.matches(query.headers(), &self.keys);
+            let is_for_it = |it: &Found| self.is_for(query, &it.entry);
             if let Some(found) = self.store.peek(id).await.filter(is_for_it) {
                 return Some(found);
             }
@@ -218,16 +221,14 @@ impl Cache {
     fn shared_copy(&self, query: &Query, record: Bytes) -> Option<Stored> {
         let now = self.clock.now();
         let mut entry =
-            Entry::decode(record).filter(|it| it.bytes.is_some() && is_shareable(it))?;
+            Entry::decode_from_fleet(record).filter(|it| it.bytes.is_some() && is_shareable(it))?;
         entry.record.terms.born = entry.record.terms.born.checked_add(lead(now))?;
-        let is_for_it = self.may_see(query, &entry)
-            && entry.record.variant.matches(query.headers(), &self.keys)
-            && !query.needs_backend(&entry.fields);
+        let is_for_it = self.is_for(query, &entry) && !query.needs_backend(&entry.fields);
         let found = Found {
             entry: Arc::new(entry),
             checked: None,
         };
-        let stored = self.appraise(found, &query.treatment, now.steady);
+        let stored = self.appraise_for(query, found, now.steady);
         (is_for_it && stored.standing.is_fresh() && stored.standing.satisfies(&query.wants))
             .then_some(stored)
     }
@@ -286,7 +287,7 @@ impl Cache {
     /// `None` if it is not fresh, and so of no use to another proxy.
     async fn object(&self, entry: Arc<Entry>) -> Option<Object> {
         let now = self.clock.now();
-        let treatment = self.treatment(self.rules.load().find(&entry.record.url));
+        let treatment = self.treatment_of(&entry.record.url);
         let found = Found {
             entry,
             checked: None,
@@ -302,8 +303,13 @@ impl Cache {
             ..(*entry).clone()
         };
         copy.record.terms.born -= lead(now);
-        let mut record = Vec::new();
-        copy.encode(&mut record);
+        let provenance = &mut copy.record.provenance;
+        (provenance.audience, provenance.warmed) = (provenance.audience.in_fleet()?, false);
+        // An older proxy would keep it for a lifetime that it guesses.
+        if provenance.audience.is_shared_by_backend() && !copy.record.terms.has_lifetime() {
+            return None;
+        }
+        let record = copy.encode_for_fleet();
         Some(Object {
             variant: copy.record.variant.digest() as u64,
             record: record.into(),
@@ -320,7 +326,8 @@ fn lead(now: Now) -> i64 {
 
 /// Nothing in it, and nothing that chose it, is one user's.
 fn is_shareable(entry: &Entry) -> bool {
-    entry.record.variant.is_public()
+    entry.record.provenance.audience.in_fleet().is_some()
+        && entry.record.variant.is_public()
         && !entry.record.terms.forced
         && !entry.fields.has("set-cookie")
         && !entry.fields.has("set-cookie2")

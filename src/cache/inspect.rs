@@ -6,8 +6,11 @@ use super::Cache;
 use crate::hints::Hint;
 use crate::message::Url;
 use crate::policy::{Score, Spec};
-use crate::semantics::NotStored;
+use crate::semantics::{Audience, NotStored};
 use crate::store::{self, Found};
+
+/// The most users' copies that the explanation of one URL lists.
+const MAX_USERS_SHOWN: usize = 100;
 
 #[derive(Debug, Serialize)]
 pub struct PartitionView {
@@ -49,7 +52,11 @@ pub struct EntryView {
     pub ttl: i64,
     pub partition: String,
     pub pinned: bool,
+    /// It is one user's, who was named by these fields and cookies.
     pub private: bool,
+    pub named_by: Vec<String>,
+    /// Format 1 stored it for nobody knows whom, so it answers only under the offline switch.
+    pub format_1: bool,
     pub hint: Option<Hint>,
     pub groups: Vec<String>,
 }
@@ -158,7 +165,8 @@ impl Cache {
         let key = self.key_of(url);
         let id = store::url_id(&key);
         let mut variants = Vec::new();
-        for id in self.store.ids_of(id) {
+        let personal = self.store.personal(id).into_iter().take(MAX_USERS_SHOWN);
+        for id in self.store.ids_of(id).into_iter().chain(personal) {
             let found = self
                 .store
                 .peek(id)
@@ -168,7 +176,7 @@ impl Cache {
         }
         let rules = self.rules.load();
         let rule = rules.find(url);
-        let treatment = self.treatment(rule);
+        let treatment = self.treatment(rule.map(|it| &**it));
         let reason = match () {
             () if treatment.bypass => Some(NotStored::Rule),
             () if !variants.is_empty() => None,
@@ -207,7 +215,9 @@ impl Cache {
             ttl: stored.standing.ttl_seconds(),
             partition: self.partitions.get(entry.row.partition).name.clone(),
             pinned: entry.row.pinned,
-            private: record.terms.private,
+            private: record.provenance.audience.is_personal(),
+            named_by: record.provenance.named_by.clone(),
+            format_1: record.provenance.audience == Audience::Format1Unknown,
             hint: record.hint,
             groups: record.groups.clone(),
         }

@@ -7,9 +7,9 @@ use super::{Cache, Forward, Query, serve};
 use crate::access::Reach;
 use crate::clock::millis;
 use crate::consistency::{self, Basis, Check, Plan};
-use crate::semantics::{Standing, vary};
-use crate::store::{self, Checked, Entry, Found};
-use crate::upstream::Link;
+use crate::semantics::vary::{FORMAT_1_PRIVATE_BIT, Keying};
+use crate::semantics::{Permission, Standing};
+use crate::store::{self, Checked, Entry, Found, Id};
 
 #[derive(Clone)]
 pub enum Lookup {
@@ -65,25 +65,22 @@ impl Cache {
         }
         let now = self.clock.now().steady;
         let seconds = (now / 1000) as u32;
-        let newest = self.store.get(self.store.newest(query.id), seconds).await;
-        let Some(mut found) = newest.filter(|found| found.entry.record.url == *query.key()) else {
-            return miss(Forward::UriMiss, 0);
+        let own = match query.own_id() {
+            Some(own) => Box::pin(self.own_copy(query, own, seconds)).await,
+            None => None,
         };
-        // A credential's own response comes before one that anybody may have.
-        let may_have_own = self.options.private
-            && !found.entry.record.terms.private
-            && vary::has_credential(query.headers());
-        if may_have_own || !self.is_for(query, &found.entry) {
-            match Box::pin(self.other_variant(query, found, seconds)).await {
-                Ok(other) => found = other,
+        let found = match own {
+            Some(own) => own,
+            None => match self.select(query, query.id, seconds).await {
+                Ok(found) => found,
                 Err(0) => return miss(Forward::UriMiss, 0),
                 Err(variant) => return miss(Forward::VaryMiss, variant),
-            }
-        }
+            },
+        };
         if query.needs_backend(&found.entry.fields) {
             return miss(Forward::Request, 0);
         }
-        let stored = self.appraise(found, &query.treatment, now);
+        let stored = self.appraise_for(query, found, now);
         if serve::first_gap(query, &stored.entry).is_some() {
             Lookup::Wanting(stored, Forward::Partial)
         } else if stored.standing.satisfies(&query.wants) {
@@ -109,6 +106,11 @@ impl Cache {
         }
     }
 
+    /// It is fresh enough, and holds all that the request asks for.
+    pub fn is_usable(&self, query: &Query, stored: &Stored) -> bool {
+        stored.standing.satisfies(&query.wants) && serve::first_gap(query, &stored.entry).is_none()
+    }
+
     /// No write or purge has removed it, nor a newer version replaced it, since it was found.
     pub fn is_still_stored(&self, stored: &Stored) -> bool {
         let row = &stored.entry.row;
@@ -117,53 +119,137 @@ impl Cache {
             .is_some_and(|now| now.generation == row.generation)
     }
 
-    fn is_for(&self, query: &Query, entry: &Entry) -> bool {
-        self.may_see(query, entry) && entry.record.variant.matches(query.headers(), &self.keys)
+    pub(super) fn is_for(&self, query: &Query, entry: &Entry) -> bool {
+        self.permission(query, entry).holds_online() && self.selects(query, entry)
+    }
+
+    pub(super) fn selects(&self, query: &Query, entry: &Entry) -> bool {
+        let record = &entry.record;
+        let keying = record.provenance.audience.keying();
+        record.variant.matches(query.headers(), keying, &self.keys)
     }
 
     /// Every check but Vary that stands between an entry and a request.
-    pub(super) fn may_see(&self, query: &Query, entry: &Entry) -> bool {
+    pub(super) fn permission(&self, query: &Query, entry: &Entry) -> Permission {
         let record = &entry.record;
-        record.url == *query.key()
+        let still_ignored = |it: &String| query.rule.as_ref().is_some_and(|rule| rule.ignores(it));
+        let allowed = record.url == *query.key()
             && !(record.local_only && query.reach == Reach::Remote)
             && (!record.terms.forced || query.treatment.lifetime.is_some())
             && (!record.terms.private || self.options.private)
             && (!record.has_cookies || self.options.keep_set_cookie)
+            && record.provenance.ignored_query.iter().all(still_ignored);
+        match allowed {
+            true => record.provenance.audience.permits(&query.requester),
+            false => Permission::Denied,
+        }
+    }
+
+    /// A user's own response, which comes before one that anybody may have.
+    async fn own_copy(&self, query: &Query, own: Id, now: u32) -> Option<Found> {
+        if let Ok(found) = self.select(query, own, now).await {
+            return Some(found);
+        }
+        let is_format_1 = |id: &Id| *id as u16 & FORMAT_1_PRIVATE_BIT != 0;
+        let any = self.store.ids_of(query.id).into_iter().rfind(is_format_1)?;
+        let variant = &self.store.peek(any).await?.entry.record.variant;
+        let digest = variant.digest_for(query.headers(), Keying::Format1Private, &self.keys);
+        let found = self.store.get(store::variant_id(query.id, digest), now);
+        found.await.filter(|it| self.is_for(query, &it.entry))
+    }
+
+    /// The variant under `base` that is for the request, or else the digest that it would have.
+    async fn select(&self, query: &Query, base: Id, now: u32) -> Result<Found, u128> {
+        let newest = self.store.get(self.store.newest(base), now).await;
+        match newest.filter(|found| found.entry.record.url == *query.key()) {
+            Some(found) if self.is_for(query, &found.entry) => Ok(found),
+            Some(found) => Box::pin(self.other_variant(query, base, found, now)).await,
+            None => Err(0),
+        }
     }
 
     /// The newest variant's Vary, being the backend's latest word, tells which one a request selects.
-    async fn other_variant(&self, query: &Query, any: Found, now: u32) -> Result<Found, u128> {
+    async fn other_variant(
+        &self,
+        query: &Query,
+        base: Id,
+        any: Found,
+        now: u32,
+    ) -> Result<Found, u128> {
         let (variant, fields) = (&any.entry.record.variant, &any.entry.fields);
-        let digest = |private| variant.digest_for(query.headers(), private, &self.keys);
-        let own =
-            (self.options.private && vary::has_credential(query.headers())).then(|| digest(true));
-        for digest in own.into_iter().chain([digest(false), 0]) {
-            let found = self
-                .store
-                .get(store::variant_id(query.id, digest), now)
-                .await;
+        let keying = if base == query.id {
+            Keying::Shared
+        } else {
+            Keying::Personal
+        };
+        let digest = variant.digest_for(query.headers(), keying, &self.keys);
+        for digest in [digest, 0] {
+            let found = self.store.get(store::variant_id(base, digest), now).await;
             if let Some(found) = found.filter(|found| self.is_for(query, &found.entry)) {
                 return Ok(found);
             }
         }
-        if variant.is_first_choice(fields, query.headers()) && self.may_see(query, &any.entry) {
-            return Ok(any);
-        }
-        if self.upstream.link(query.url.origin()) == Link::Gone {
-            for &id in self.store.ids_of(query.id).iter().rev().take(8) {
-                let will_do = |Found { entry, .. }: &Found| {
-                    self.may_see(query, entry)
-                        && entry
-                            .record
-                            .variant
-                            .is_decodable(&entry.fields, query.headers())
+        let is_best = variant.is_first_choice(fields, query.headers())
+            && self.permission(query, &any.entry).holds_online();
+        is_best.then_some(any).ok_or(digest)
+    }
+
+    /// A copy that a lookup passes over, but that is better than an error when there is no backend
+    /// to ask: one in another coding, or one that was given to a guest.
+    pub async fn last_resort(&self, query: &Query) -> Option<Stored> {
+        /// Variants that are read beside the one that the request selects.
+        const MAX_OTHERS: usize = 8;
+        let (now, offline) = (self.clock.now().steady, self.is_offline());
+        for base in query.own_id().into_iter().chain([query.id]) {
+            let mut ids = self.store.ids_of(base);
+            let Some(newest) = self.store.peek(self.store.newest(base)).await else {
+                continue;
+            };
+            let keying = if base == query.id {
+                Keying::Shared
+            } else {
+                Keying::Personal
+            };
+            let variant = &newest.entry.record.variant;
+            let digest = variant.digest_for(query.headers(), keying, &self.keys);
+            ids.push(store::variant_id(base, digest));
+            for id in ids.into_iter().rev().take(1 + MAX_OTHERS) {
+                let Some(found) = self.store.get(id, (now / 1000) as u32).await else {
+                    continue;
                 };
-                if let Some(found) = self.store.get(id, now).await.filter(will_do) {
-                    return Ok(found);
+                let entry = &found.entry;
+                let permitted = match self.permission(query, entry) {
+                    Permission::Denied => false,
+                    Permission::WhenOffline => offline,
+                    _ => true,
+                };
+                let suits = self.selects(query, entry)
+                    || (entry.record.variant).is_acceptable(&entry.fields, query.headers(), keying);
+                let is_held = serve::first_gap(query, entry).is_none()
+                    || serve::held_part(query, entry).is_some();
+                if !(permitted && suits && is_held) || query.needs_backend(&entry.fields) {
+                    continue;
+                }
+                let stored = self.appraise_for(query, found, now);
+                if match offline {
+                    true => stored.standing.usable_offline(),
+                    false => stored.standing.usable_when_cut_off(&query.wants),
+                } {
+                    return Some(stored);
                 }
             }
         }
-        Err(digest(any.entry.record.terms.private))
+        None
+    }
+
+    /// How fresh a response is for this request's user.
+    pub(super) fn appraise_for(&self, query: &Query, found: Found, now: u64) -> Stored {
+        let mut stored = self.appraise(found, &query.treatment, now);
+        let (record, Standing { age, lifetime, .. }) = (&stored.entry.record, stored.standing);
+        if record.provenance.audience.permits(&query.requester) == Permission::AsDirected {
+            stored.standing = Standing::as_directed(&record.terms, age, lifetime);
+        }
+        stored
     }
 
     pub(super) fn appraise(&self, found: Found, treatment: &Treatment, now: u64) -> Stored {

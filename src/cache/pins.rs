@@ -55,7 +55,7 @@ impl Cache {
             for id in ids {
                 pinned.remove(id);
             }
-            pinned.retain(|&id| *selector != Selector::All && Some(store::url_of(id)) != url);
+            pinned.retain(|&id| *selector != Selector::All && Some(store::base_of(id)) != url);
             if pinned.len() < before {
                 self.saving.changed();
             }
@@ -83,7 +83,11 @@ impl Cache {
                 false => partition.ledger.lock().pinned.remove(&id),
             };
             if entry.row.pinned != pinned {
-                let renewed = self.renew((*entry).clone(), &entry, self.epochs.ticket(id));
+                let renewed = self.renew(
+                    (*entry).clone(),
+                    &entry,
+                    self.epochs.ticket(store::url_id(&entry.record.url)),
+                );
                 checked
                     .into_iter()
                     .for_each(|it| self.store.set_checked(&renewed.row, it));

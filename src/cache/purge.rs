@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use super::Cache;
 use crate::message::Selector;
+use crate::semantics::Audience;
 use crate::store::{self, Found, Id};
 
 /// Past this many writes before the index is loaded, every entry is taken to be out of date.
@@ -25,12 +26,12 @@ pub(super) struct Epochs {
 
 /// The counts when a fetch began. Its answer may be stored only while they stand.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Ticket(u32, u32);
+pub(super) struct Ticket(u32, u32, Id);
 
 impl Ticket {
     /// The ticket that a write's own answer is stored under.
     pub fn after_one_write(self) -> Self {
-        Self(self.0, self.1.wrapping_add(1))
+        Self(self.0, self.1.wrapping_add(1), self.2)
     }
 }
 
@@ -47,7 +48,11 @@ impl Epochs {
     }
 
     pub fn ticket(&self, id: Id) -> Ticket {
-        Ticket(self.broad.load(SeqCst), self.stripe(id).load(SeqCst))
+        Ticket(self.broad.load(SeqCst), self.stripe(id).load(SeqCst), id)
+    }
+
+    pub fn holds(&self, ticket: Ticket) -> bool {
+        self.ticket(ticket.2) == ticket
     }
 }
 
@@ -102,7 +107,7 @@ impl Cache {
     pub(super) fn finish_loading(&self) {
         let mut deferred = self.loading.deferred.lock();
         if deferred.len() > MAX_DEFERRED {
-            deferred.extend(self.store.all().map(|(id, _)| store::url_of(id)));
+            deferred.extend(self.store.all().map(|(id, _)| store::base_of(id)));
         }
         for url in std::mem::take(&mut *deferred) {
             self.remove_url(url);
@@ -115,7 +120,7 @@ impl Cache {
     /// were stored here.
     pub async fn purge(&self, selector: Selector) -> Result<u64, PurgeError> {
         let selector = self.keyed(selector);
-        if let Some(fleet) = &self.fleet {
+        if let Some(fleet) = (self.fleet.as_ref()).filter(|_| selector != Selector::Format1) {
             fleet.purge(selector.clone());
             fleet.flush().await;
         }
@@ -187,6 +192,7 @@ impl Cache {
         self.store
             .ids_of(url)
             .into_iter()
+            .chain(self.store.personal(url))
             .filter(|&id| self.remove(id, None))
             .collect()
     }
@@ -204,20 +210,12 @@ impl Cache {
         selector: &Selector,
         mut visit: impl FnMut(Found),
     ) {
-        let ids: Vec<Id> = match selector {
-            Selector::Url(url) => self.store.ids_of(store::url_id(url)).into_vec(),
-            Selector::Group { .. } => self
-                .store
-                .all()
-                .filter(|(_, it)| it.grouped)
-                .map(|(id, _)| id)
-                .collect(),
-            _ => self.store.all().map(|(id, _)| id).collect(),
-        };
-        for id in ids {
+        for id in self.store.candidates(selector) {
             tokio::task::coop::consume_budget().await;
-            let is_selected =
-                |it: &Found| selector.matches(&it.entry.record.url, &it.entry.record.groups);
+            let is_selected = |Found { entry, .. }: &Found| match selector {
+                Selector::Format1 => entry.record.provenance.audience == Audience::Format1Unknown,
+                _ => selector.matches(&entry.record.url, &entry.record.groups),
+            };
             if let Some(found) = self.store.peek(id).await.filter(is_selected) {
                 visit(found);
             }

@@ -1,6 +1,7 @@
 //! A request as the cache sees it, with what the rules say of its URL.
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::request::Parts;
@@ -11,7 +12,7 @@ use crate::access::Reach;
 use crate::clock::millis;
 use crate::consistency::Mode;
 use crate::message::{Body, Fields, Url};
-use crate::semantics::{Directives, NotStored, conditional};
+use crate::semantics::{Directives, NotStored, Requester, Users, conditional};
 use crate::settings::Rule;
 use crate::store::{self, Id};
 use crate::upstream::{Interim, Outgoing};
@@ -28,6 +29,8 @@ pub struct Query {
     /// The key, where a rule makes it differ from the URL.
     key: Option<Url>,
     pub(super) id: Id,
+    pub(super) requester: Requester,
+    pub(super) rule: Option<Arc<Rule>>,
     pub(super) treatment: Treatment,
     pub(super) purpose: Purpose,
 }
@@ -53,17 +56,19 @@ pub(super) enum Purpose {
 }
 
 impl Cache {
-    pub fn query(&self, url: Url, head: Parts, reach: Reach) -> Query {
-        let rules = self.rules.load();
-        let rule = rules.find(&url);
-        let key = match rule.map(|rule| rule.key(&url)) {
+    pub fn query(&self, url: Url, head: Parts, reach: Reach, from: Option<IpAddr>) -> Query {
+        let rule = self.rules.load().find(&url).cloned();
+        let users = self.users(rule.as_deref());
+        let key = match rule.as_ref().map(|rule| rule.key(&url)) {
             Some(Cow::Owned(key)) if key != url => Some(key),
             _ => None,
         };
         Query {
             id: store::url_id(key.as_ref().unwrap_or(&url)),
             wants: Directives::of_request(&head.headers),
-            treatment: self.treatment(rule),
+            requester: Requester::of(&head.headers, from, users, self.keys.secret()),
+            treatment: self.treatment(rule.as_deref()),
+            rule,
             purpose: Purpose::Client,
             interim: None,
             client: 0,
@@ -86,7 +91,7 @@ impl Cache {
         fields.append_to(&mut head.headers);
         Arc::new(Query {
             purpose,
-            ..self.query(url, head, reach)
+            ..self.query(url, head, reach, None)
         })
     }
 
@@ -94,11 +99,21 @@ impl Cache {
     pub(super) fn background_copy(&self, query: &Query) -> Arc<Query> {
         let mut head = query.head.clone();
         conditional::clear(&mut head.headers);
-        let copy = self.query(query.url.clone(), head, query.reach);
         Arc::new(Query {
             purpose: Purpose::Check,
-            ..copy
+            wants: query.wants,
+            interim: None,
+            url: query.url.clone(),
+            key: query.key.clone(),
+            rule: query.rule.clone(),
+            head,
+            ..*query
         })
+    }
+
+    pub(super) fn users<'a>(&'a self, rule: Option<&'a Rule>) -> &'a Users {
+        let of_rule = rule.and_then(|rule| rule.user.as_ref());
+        of_rule.unwrap_or(&self.options.user)
     }
 
     pub(super) fn treatment(&self, rule: Option<&Rule>) -> Treatment {
@@ -114,7 +129,7 @@ impl Cache {
     }
 
     pub(super) fn treatment_of(&self, url: &Url) -> Treatment {
-        self.treatment(self.rules.load().find(url))
+        self.treatment(self.rules.load().find(url).map(Arc::as_ref))
     }
 
     pub(super) fn key_of(&self, url: &Url) -> Url {
@@ -145,6 +160,12 @@ impl Cache {
 impl Query {
     pub(super) fn key(&self) -> &Url {
         self.key.as_ref().unwrap_or(&self.url)
+    }
+
+    /// The base id of this user's own copies, if the request is signed in.
+    pub(super) fn own_id(&self) -> Option<Id> {
+        let user = self.requester.user;
+        user.map(|_| store::base_id(self.id, user))
     }
 
     pub(super) fn headers(&self) -> &HeaderMap {

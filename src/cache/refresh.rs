@@ -17,6 +17,7 @@ use crate::access::Reach;
 use crate::clock::millis;
 use crate::consistency::{Check, Due, Plan, Schedule, close_enough, refetch_priority};
 use crate::hints::{self, Held, Validate, Validated};
+use crate::semantics::Audience;
 use crate::store::{Checked, Entry, Found, Id};
 
 /// Conditional requests in flight to one backend.
@@ -175,6 +176,8 @@ impl Cache {
     /// The entry, without its body, and how it is checked, if it still wants a check.
     async fn to_check(&self, id: Id) -> Option<(Check, Entry)> {
         let found = self.store.peek(id).await;
+        let found =
+            found.filter(|it| it.entry.record.provenance.audience != Audience::Format1Unknown);
         let stored = found.map(|found| {
             let treatment = self.treatment_of(&found.entry.record.url);
             self.appraise(found, &treatment, self.clock.now().steady)
@@ -297,7 +300,7 @@ impl Cache {
             Purpose::Check,
         );
         // The rest of a partly held body is fetched only for a client.
-        if entry.held() < entry.record.length || query.bypass().is_some() {
+        if !entry.is_whole() || query.bypass().is_some() || !self.is_for(&query, &entry) {
             return true;
         }
         let stored = self.appraise(

@@ -97,6 +97,11 @@ struct Variant {
     held: u64,
     ttl: i64,
     pinned: bool,
+    private: bool,
+    #[serde(default)]
+    named_by: Vec<String>,
+    #[serde(default)]
+    format_1: bool,
     vary: Option<String>,
     hint: Option<Hint>,
 }
@@ -277,6 +282,12 @@ fn explanation(url: &Url, it: Explanation) -> Vec<String> {
         let state = if variant.ttl > 0 { "fresh" } else { "stale" };
         facts.push(format!("{state} for {}", span(variant.ttl.unsigned_abs())));
         facts.extend(variant.pinned.then(|| "pinned".to_owned()));
+        facts.extend(variant.private.then(|| match &variant.named_by[..] {
+            [] => "personal".to_owned(),
+            names => format!("personal ({})", names.join(", ")),
+        }));
+        let format_1 = "from format 1, so served only under the offline switch";
+        facts.extend(variant.format_1.then(|| format_1.to_owned()));
         facts.extend(variant.vary.map(|vary| format!("varies by {vary}")));
         lines.push(row("Stored", facts.join(", ")));
         lines.extend(variant.hint.map(|hint| row("Hint", hint.to_string())));

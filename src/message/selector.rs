@@ -26,6 +26,9 @@ pub enum Selector {
     Path(Url),
     /// That path, and every path below it.
     Folder(Url),
+    /// The entries of format 1 that any user may have fetched. No URL or group shows which those
+    /// are, so only the cache that holds them can tell.
+    Format1,
 }
 
 impl Selector {
@@ -44,6 +47,7 @@ impl Selector {
                 origin.as_ref().is_none_or(|origin| origin == url.origin()) && groups.contains(name)
             }
             Self::All => true,
+            Self::Format1 => false,
             Self::Path(path) => {
                 path.origin() == url.origin() && Self::segments(path).eq(Self::segments(url))
             }

@@ -46,7 +46,7 @@ impl Proxy {
         if let Err(problem) = target::make_end_to_end(&mut head) {
             return Answered::of_head(problem.into(), &head);
         }
-        let mut query = self.cache.query(url, head, reach);
+        let mut query = self.cache.query(url, head, reach, Some(peer.address.ip()));
         query.client = peer.client;
         query.interim = peer.interim(query.head.version);
         let query = Arc::new(query);
@@ -88,8 +88,12 @@ impl Proxy {
 
         let stand_in = cache.stand_in(query, &lookup);
         if cache.is_offline() {
-            return stand_in
-                .map(|stored| serve_stale(stored, "stale-offline"))
+            if let Some(stored) = stand_in.filter(|it| it.standing.usable_offline()) {
+                return Ok(serve_stale(stored, "stale-offline"));
+            }
+            return self
+                .last_resort(query, "stale-offline")
+                .await
                 .ok_or_else(|| {
                     cache.note_miss(query);
                     Problem::offline(&query.url)
@@ -105,24 +109,35 @@ impl Proxy {
         if wants.only_if_cached {
             return Err(Problem::not_cached());
         }
+        let (upstream, origin) = (cache.upstream(), query.url.origin());
+        let link = upstream.link(origin);
         let Some(stored) = stand_in
             .filter(|it| it.standing.usable_when_cut_off(wants))
             .cloned()
         else {
+            if link == Link::Gone
+                && let Some(reply) = self.last_resort(query, "stale-backend-gone").await
+            {
+                if upstream.should_probe(origin) {
+                    cache.probe(query, lookup);
+                }
+                return Ok(reply);
+            }
             let fetched = cache.fetch(query, lookup).await;
             if fetched.as_ref().is_err_and(upstream::Error::is_unreachable) {
+                if let Some(reply) = self.last_resort(query, "stale-backend-gone").await {
+                    return Ok(reply);
+                }
                 cache.note_miss(query);
             }
             return Ok(fetched?);
         };
 
         // There is a stale answer to fall back on, so no timeout is paid twice, and none in full.
-        let (upstream, origin) = (cache.upstream(), query.url.origin());
-        let link = upstream.link(origin);
         let is_long_poll = stored.is_long_poll(self.deadline);
         if link == Link::Gone || (link == Link::Slow && !is_long_poll) {
             if upstream.should_probe(origin) {
-                cache.probe(query, stored.clone());
+                cache.probe(query, lookup);
             }
             let why = if link == Link::Slow {
                 "stale-backend-slow"
@@ -162,6 +177,14 @@ impl Proxy {
             }
             (Err(_), None) => Ok(cache.fetch(query, cache.lookup(query).await).await?),
         }
+    }
+
+    async fn last_resort(&self, query: &Arc<Query>, why: &'static str) -> Option<Reply> {
+        let stored = self.cache.last_resort(query).await?;
+        Some(match self.cache.is_usable(query, &stored) {
+            true => self.hit(query, stored),
+            false => self.cache.serve(query, stored, CacheStatus::stale(why)),
+        })
     }
 
     async fn pass(

@@ -1,5 +1,6 @@
 //! The decisions of RFC 9111, as functions: no I/O, and the time is an argument.
 
+mod audience;
 pub mod conditional;
 mod date;
 mod directives;
@@ -9,11 +10,14 @@ mod not_stored;
 pub mod range;
 mod reuse;
 mod storable;
+mod user;
 pub mod vary;
 
+pub use self::audience::{Audience, Permission};
 pub use self::date::{format_date, parse_date};
 pub use self::directives::Directives;
 pub use self::invalidation::{is_safe, written};
 pub use self::not_stored::NotStored;
 pub use self::reuse::Standing;
 pub use self::storable::{Exchange, Leave, Terms, judge};
+pub use self::user::{Identifier, Requester, UserKey, Users};

@@ -9,6 +9,8 @@ pub struct Standing {
     pub age: u64,
     pub lifetime: u64,
     never_stale: bool,
+    /// It is another user's, so only the backend's own windows let it be served stale.
+    as_directed: bool,
     stale_while_revalidate: Option<u64>,
     stale_if_error: Option<u64>,
 }
@@ -24,6 +26,7 @@ impl Standing {
             age,
             lifetime,
             never_stale: terms.never_stale,
+            as_directed: false,
             // The window is the backend's gift beyond its own lifetime, not beyond a shorter one.
             stale_while_revalidate: terms
                 .stale_while_revalidate
@@ -35,6 +38,14 @@ impl Standing {
     /// Under a rule that forces a lifetime, the backend's ban on stale use goes too.
     pub fn forced(age: u64, lifetime: u64) -> Self {
         Self::new(&Terms::default(), age, lifetime)
+    }
+
+    /// For [`Permission::AsDirected`](super::Permission): nothing lengthens the backend's lifetime.
+    pub fn as_directed(terms: &Terms, age: u64, lifetime: u64) -> Self {
+        Self {
+            as_directed: true,
+            ..Self::new(terms, age, lifetime.min(terms.explicit.unwrap_or(0)))
+        }
     }
 
     pub fn is_fresh(&self) -> bool {
@@ -68,7 +79,8 @@ impl Standing {
 
     /// It is fresh enough for this request, or no staler than the request accepts.
     pub fn satisfies(&self, wants: &Directives) -> bool {
-        let accepted = |limit| !self.never_stale && self.staleness() <= in_millis(limit);
+        let accepted =
+            |limit| !self.never_stale && !self.as_directed && self.staleness() <= in_millis(limit);
         self.suits(wants) && (self.is_fresh() || wants.max_stale.is_some_and(accepted))
     }
 
@@ -90,7 +102,14 @@ impl Standing {
     pub fn usable_when_cut_off(&self, wants: &Directives) -> bool {
         let window = self.stale_if_error.max(wants.stale_if_error.map(in_millis));
         let may_be_stale = !self.never_stale && window.is_none_or(|w| self.staleness() <= w);
-        !wants.no_cache && (self.is_fresh() || may_be_stale)
+        !wants.no_cache && (self.is_fresh() || may_be_stale) && self.usable_offline()
+    }
+
+    /// It may be served under the offline switch, which overrides any ban on stale use but does
+    /// not share one user's answer with another.
+    pub fn usable_offline(&self) -> bool {
+        let in_window = self.stale_if_error.is_some_and(|it| self.staleness() <= it);
+        !self.as_directed || self.is_fresh() || (in_window && !self.never_stale)
     }
 }
 
@@ -124,6 +143,21 @@ mod tests {
         let (stale, any) = (Standing::new(&terms, 2, 1), wants("max-stale"));
         assert!(!stale.satisfies(&any) && !stale.usable_while_revalidating(&any));
         assert!(!stale.usable_on_error(&any) && !stale.usable_when_cut_off(&any));
+    }
+
+    #[test]
+    fn another_users_answer_lasts_no_longer_than_its_backend_said() {
+        let terms = Terms {
+            explicit: Some(1_000),
+            ..Terms::default()
+        };
+        let (at, any) = (
+            |age| Standing::as_directed(&terms, age, 99_000),
+            wants("max-stale, stale-if-error=99"),
+        );
+        assert!(at(999).satisfies(&any) && at(999).usable_offline());
+        assert!(!at(1_000).satisfies(&any) && !at(1_000).usable_on_error(&any));
+        assert!(!at(1_000).usable_when_cut_off(&any) && !at(1_000).usable_offline());
     }
 
     #[test]

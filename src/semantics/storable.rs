@@ -7,13 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use super::directives::delta_seconds;
 use super::lifetime::Case;
-use super::{Directives, NotStored, parse_date, vary};
+use super::{Audience, Directives, NotStored, Requester, parse_date, vary};
 use crate::clock::{Now, millis};
 use crate::message::{Fields, list};
 
 /// A response and the request that caused it.
 pub struct Exchange<'a> {
     pub request: &'a HeaderMap,
+    pub requester: &'a Requester,
     pub wants: &'a Directives,
     pub status: StatusCode,
     pub fields: &'a Fields,
@@ -45,15 +46,23 @@ pub struct Terms {
     pub stale_while_revalidate: Option<u64>,
     pub stale_if_error: Option<u64>,
     pub has_validator: bool,
-    /// It is for one credential only.
+    /// RFC 9111 keeps it out of a shared cache, so it is held only under `cache.private`.
     pub private: bool,
     /// It says no-store, and is kept only while a rule forces a lifetime.
     pub forced: bool,
 }
 
-pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<Terms, NotStored> {
+impl Terms {
+    /// The backend itself allows reuse for some time.
+    pub fn has_lifetime(&self) -> bool {
+        self.explicit > Some(0) && !self.forced
+    }
+}
+
+pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<(Terms, Audience), NotStored> {
     let Exchange {
         request,
+        requester,
         fields,
         status,
         ..
@@ -82,14 +91,20 @@ pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<Terms, NotStored> 
         .first("date")
         .and_then(parse_date)
         .unwrap_or(exchange.received.wall);
-    let authorised = request.contains_key(header::AUTHORIZATION);
-    let case = Case::new(status, fields, &said, date, authorised);
+    // `user = []` overrides both `private` and what Authorization implies.
+    let personal = !requester.same_for_everybody;
+    let authorised = personal && request.contains_key(header::AUTHORIZATION);
+    let binding = Directives {
+        private: personal && said.private,
+        ..said
+    };
+    let case = Case::new(status, fields, &binding, date, authorised);
     let shared = case.shared_lifetime();
     let private = shared.is_none();
     let lifetime = shared
         .or_else(|| case.private_lifetime())
         .ok_or(NotStored::Status)?;
-    if private && !(leave.private && vary::has_credential(request)) {
+    if private && !(leave.private && requester.user.is_some()) {
         return Err(if said.private {
             NotStored::Private
         } else {
@@ -101,7 +116,7 @@ pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<Terms, NotStored> 
     let is_explicit = s_maxage || said.max_age.is_some() || fields.has("expires");
     let has_date = fields.has("last-modified");
     let in_millis = |seconds: u32| u64::from(seconds) * 1000;
-    Ok(Terms {
+    let terms = Terms {
         born: exchange.received.steady as i64 - initial_age(exchange, date) as i64,
         explicit: if said.no_cache {
             Some(0)
@@ -115,7 +130,9 @@ pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<Terms, NotStored> 
         has_validator: has_date || fields.has("etag"),
         private,
         forced,
-    })
+    };
+    let audience = Audience::of(requester, request, fields, &said, terms.has_lifetime());
+    Ok((terms, audience))
 }
 
 /// §4.2.3. Date counts whole seconds, so up to a second of apparent age is only rounding.
@@ -155,7 +172,8 @@ fn is_event_stream(content_type: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::semantics::format_date;
+    use crate::semantics::vary::Keys;
+    use crate::semantics::{Users, format_date};
 
     const NOW: u64 = 1_800_000_000_000;
     const DAY: u64 = 86_400_000;
@@ -176,6 +194,7 @@ mod tests {
         Fields::from_iter(request.iter().copied()).append_to(&mut headers);
         let exchange = Exchange {
             request: &headers,
+            requester: &Requester::of(&headers, None, &Users::Auto, Keys::new(b"k").secret()),
             wants: &Directives::of_request(&headers),
             status: StatusCode::from_u16(status).unwrap(),
             fields: &response.iter().copied().collect(),
@@ -185,7 +204,7 @@ mod tests {
                 steady: NOW,
             },
         };
-        judge(&exchange, leave)
+        judge(&exchange, leave).map(|(terms, _)| terms)
     }
 
     fn terms(response: Lines) -> Terms {

@@ -1,20 +1,13 @@
-//! Which requests a stored response is for: Vary (RFC 9111 §4.1) and, for a private one, the
-//! credential. Only a digest of the request's values is kept, so no secret reaches the disk.
+//! Which requests a stored response is for, by its Vary field (RFC 9111 §4.1). Only a digest of the
+//! request's values is kept, so no secret reaches the disk.
 
 use http::{HeaderMap, HeaderName, header};
 use ring::hmac;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::user::{CREDENTIALS, normalised_cookies};
 use crate::message::{Fields, FieldsMut, list};
-
-/// The request fields that say who is asking.
-const CREDENTIALS: [&str; 5] = [
-    "authorization",
-    "cookie",
-    "x-api-key",
-    "x-auth-token",
-    "x-access-token",
-];
 
 /// Request fields that hold no secret, so they may be kept to repeat a request.
 const PUBLIC: [&str; 5] = [
@@ -25,8 +18,18 @@ const PUBLIC: [&str; 5] = [
     "user-agent",
 ];
 
-/// Set in the digest of a private variant, and in no other.
-pub const PRIVATE_BIT: u16 = 1 << 15;
+/// Set in the digest of a private variant of format 1, and in no other.
+pub const FORMAT_1_PRIVATE_BIT: u16 = 1 << 15;
+
+/// How a request's fields go into a digest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keying {
+    Shared,
+    /// For a user's own copy, which must not be lost when an analytics cookie changes.
+    Personal,
+    /// Format 1 told users apart here, by the exact values of all credentials.
+    Format1Private,
+}
 
 /// The keys of the digests.
 pub struct Keys {
@@ -44,18 +47,23 @@ impl Keys {
             public: key(b""),
         }
     }
+
+    pub fn secret(&self) -> &hmac::Key {
+        &self.secret
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Variant {
     /// The fields that Vary names: lower case, sorted.
     names: Vec<String>,
+    /// Set only by format 1, for [`Keying::Format1Private`].
     private: bool,
     digest: u128,
 }
 
 impl Variant {
-    pub fn of(response: &Fields, private: bool, request: &HeaderMap, keys: &Keys) -> Self {
+    pub fn of(response: &Fields, keying: Keying, request: &HeaderMap, keys: &Keys) -> Self {
         let mut names: Vec<_> = names(response)
             .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase())
             .collect();
@@ -63,10 +71,10 @@ impl Variant {
         names.dedup();
         let mut variant = Self {
             names,
-            private,
+            private: false,
             digest: 0,
         };
-        variant.digest = variant.digest_for(request, private, keys);
+        variant.digest = variant.digest_for(request, keying, keys);
         variant
     }
 
@@ -76,7 +84,8 @@ impl Variant {
     }
 
     /// The digest that a response with the same Vary would have, had `request` caused it.
-    pub fn digest_for(&self, request: &HeaderMap, private: bool, keys: &Keys) -> u128 {
+    pub fn digest_for(&self, request: &HeaderMap, keying: Keying, keys: &Keys) -> u128 {
+        let private = keying == Keying::Format1Private;
         if self.names.is_empty() && !private {
             return 0;
         }
@@ -89,7 +98,11 @@ impl Variant {
         let credentials = CREDENTIALS.into_iter().filter(|_| private);
         for name in self.names.iter().map(String::as_str).chain(credentials) {
             digest.update(name.as_bytes());
-            if let Some(value) = normalised(name, request) {
+            let value = match (name, keying) {
+                ("cookie", Keying::Personal) => Some(normalised_cookies(request)),
+                _ => normalised(name, request),
+            };
+            if let Some(value) = value {
                 digest.update(b":");
                 digest.update(&value);
             }
@@ -102,19 +115,25 @@ impl Variant {
             .take(16)
             .fold(0, |all, &byte| all << 8 | u128::from(byte));
         if private {
-            bits | u128::from(PRIVATE_BIT)
+            bits | u128::from(FORMAT_1_PRIVATE_BIT)
         } else {
-            bits & !u128::from(PRIVATE_BIT)
+            bits & !u128::from(FORMAT_1_PRIVATE_BIT)
         }
     }
 
-    pub fn matches(&self, request: &HeaderMap, keys: &Keys) -> bool {
-        self.digest == self.digest_for(request, self.private, keys)
+    pub fn matches(&self, request: &HeaderMap, keying: Keying, keys: &Keys) -> bool {
+        self.digest == self.digest_for(request, keying, keys)
     }
 
     /// Every request that selects this variant would select `other` too.
     pub fn is_within(&self, other: &Self) -> bool {
-        self.private == other.private && other.names.iter().all(|name| self.names.contains(name))
+        other.names.iter().all(|name| self.names.contains(name))
+    }
+
+    /// A hash of the field names alone; zero if there is no Vary.
+    pub fn vary_hash(&self) -> u16 {
+        let add = |hash, name: &String| xxh3_64_with_seed(name.as_bytes(), hash);
+        (self.names.iter().fold(0, add) as u16).max(self.has_vary().into())
     }
 
     pub fn has_vary(&self) -> bool {
@@ -142,14 +161,10 @@ impl Variant {
         )
     }
 
-    fn varies_only_on(&self, name: &str) -> bool {
-        !self.private && self.names == [name]
-    }
-
     /// It varies by language alone and is in the one that `request` likes best, so the backend
     /// could do no better.
     pub fn is_first_choice(&self, response: &Fields, request: &HeaderMap) -> bool {
-        if !self.varies_only_on("accept-language") {
+        if self.private || self.names != ["accept-language"] {
             return false;
         }
         let choices: Vec<_> = members(request, "accept-language").map(weighted).collect();
@@ -169,9 +184,15 @@ impl Variant {
         }
     }
 
-    /// It varies by coding alone and `request` can decode it: good enough with no backend to ask.
-    pub fn is_decodable(&self, response: &Fields, request: &HeaderMap) -> bool {
-        self.varies_only_on("accept-encoding")
+    /// It is good enough with no backend to ask: `request` can decode it, and it varies by nothing
+    /// else or, if it is the user's own, by credentials that may have been renewed since.
+    pub fn is_acceptable(&self, response: &Fields, request: &HeaderMap, keying: Keying) -> bool {
+        let is_harmless = |name: &String| {
+            name == "accept-encoding"
+                || (keying == Keying::Personal && CREDENTIALS.contains(&name.as_str()))
+        };
+        !self.private
+            && self.names.iter().all(is_harmless)
             && response
                 .all("content-encoding")
                 .flat_map(list)
@@ -192,10 +213,12 @@ pub(super) fn matches_nothing(response: &Fields) -> bool {
     names(response).any(|name| name == b"*" || HeaderName::from_bytes(name).is_err())
 }
 
-pub fn has_credential(request: &HeaderMap) -> bool {
-    CREDENTIALS
-        .iter()
-        .any(|&name| request.get_all(name).iter().any(|value| !value.is_empty()))
+/// Vary names a credential that `request` has.
+pub(super) fn names_credential_of(response: &Fields, request: &HeaderMap) -> bool {
+    let is_named = |credential: &str| {
+        names(response).any(|name| name.eq_ignore_ascii_case(credential.as_bytes()))
+    };
+    (CREDENTIALS.into_iter()).any(|name| request.contains_key(name) && is_named(name))
 }
 
 /// The lines of `request` that commonly choose a variant and hold no secret.
@@ -274,35 +297,41 @@ mod tests {
         );
         let variant = Variant::of(
             &response,
-            false,
+            Keying::Shared,
             &request(&[("a", "1"), ("b", "2, 3")]),
             &keys,
         );
-        assert!(variant.matches(&request(&[("a", "1"), ("b", "2"), ("b", "3")]), &keys));
-        assert!(!variant.matches(&request(&[("a", "1"), ("b", "2")]), &keys));
+        assert!(variant.matches(
+            &request(&[("a", "1"), ("b", "2"), ("b", "3")]),
+            Keying::Shared,
+            &keys
+        ));
+        assert!(!variant.matches(&request(&[("a", "1"), ("b", "2")]), Keying::Shared, &keys));
     }
 
     #[test]
     fn an_empty_field_is_not_an_absent_one() {
         let (keys, response) = (Keys::new(b"k"), Fields::from_iter([("Vary", "A")]));
-        let variant = Variant::of(&response, false, &request(&[]), &keys);
-        assert!(!variant.matches(&request(&[("a", "")]), &keys));
+        let variant = Variant::of(&response, Keying::Shared, &request(&[]), &keys);
+        assert!(!variant.matches(&request(&[("a", "")]), Keying::Shared, &keys));
     }
 
     #[test]
-    fn a_private_variant_is_bound_to_its_credential_and_the_key() {
+    fn a_private_variant_of_format_1_is_bound_to_its_credential_and_the_key() {
         let (keys, mine) = (Keys::new(b"k"), request(&[("authorization", "a, b")]));
-        let variant = Variant::of(&Fields::default(), true, &mine, &keys);
-        assert!(variant.matches(&mine, &keys) && !variant.matches(&mine, &Keys::new(b"other")));
+        let private = Keying::Format1Private;
+        let variant = Variant::of(&Fields::default(), private, &mine, &keys);
+        assert!(variant.matches(&mine, private, &keys));
+        assert!(!variant.matches(&mine, private, &Keys::new(b"other")));
         for other in [&[("authorization", "a,b")][..], &[("cookie", "a, b")], &[]] {
-            assert!(!variant.matches(&request(other), &keys));
+            assert!(!variant.matches(&request(other), private, &keys));
         }
     }
 
     #[test]
     fn only_a_single_favourite_language_selects_another_requests_variant() {
         let response = Fields::from_iter([("Vary", "Accept-Language"), ("Content-Language", "de")]);
-        let variant = Variant::of(&response, false, &request(&[]), &Keys::new(b"k"));
+        let variant = Variant::of(&response, Keying::Shared, &request(&[]), &Keys::new(b"k"));
         let chosen =
             |value| variant.is_first_choice(&response, &request(&[("accept-language", value)]));
         assert!(chosen("fr;q=0.5, DE"));

@@ -93,7 +93,7 @@ impl Effective {
     }
 
     /// The checks that need more than one value.
-    fn check_together(&mut self) -> Result<(), Error> {
+    fn check_together(&self) -> Result<(), Error> {
         let settings = &self.settings;
         let refuse = |key: &str, problem: String| Err(Error::new(self.origin(key), key, problem));
 
@@ -132,9 +132,6 @@ impl Effective {
                 let problem = format!("{}: there is no [partitions.{name}]; {nearest}", rule.name);
                 return refuse("rules", problem);
             }
-        }
-        for rule in &mut self.settings.rules.0 {
-            rule.partition.take_if(|name| name == DEFAULT_PARTITION);
         }
         Ok(())
     }
@@ -222,7 +219,8 @@ fn read_rules(given: Given<'_>) -> Result<Rules, String> {
         if let Some(problem) = rule.contradiction() {
             return Err(format!("rule {number}: {problem}"));
         }
-        rules.push(rule);
+        rule.partition.take_if(|name| name == DEFAULT_PARTITION);
+        rules.push(rule.into());
     }
     Ok(Rules(rules))
 }

@@ -23,6 +23,7 @@ pub use self::values::{address, live_policy};
 use crate::consistency::{Lifetimes, Mode};
 use crate::message::Url;
 use crate::policy::{self, Objective, Spec};
+use crate::semantics::Users;
 
 /// The partition that holds whatever no rule sends elsewhere.
 pub const DEFAULT_PARTITION: &str = "default";
@@ -71,6 +72,7 @@ pub struct Cache {
     pub compare: Vec<Spec>,
     pub keep_set_cookie: bool,
     pub private: bool,
+    pub user: Users,
     pub veto_fresh: bool,
     pub heuristic_max: Duration,
 }
@@ -188,6 +190,7 @@ impl Default for Settings {
                 compare: (policy::DEFAULT_SHADOWS.iter().copied().map(built_in)).collect(),
                 keep_set_cookie: false,
                 private: false,
+                user: Users::Auto,
                 veto_fresh: false,
                 heuristic_max: seconds(24 * 3600),
             },

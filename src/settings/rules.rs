@@ -1,9 +1,11 @@
 //! Rules: what to do differently for the URLs that match a host and a path.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
@@ -11,19 +13,20 @@ use wildmatch::WildMatchPattern;
 
 use crate::consistency::Mode;
 use crate::message::Url;
+use crate::semantics::Users;
 
 /// The rules, in the order in which they were written.
 #[derive(Clone, Default)]
-pub struct Rules(pub(super) Vec<Rule>);
+pub struct Rules(pub(super) Vec<Arc<Rule>>);
 
 impl Rules {
     /// The first rule that matches.
-    pub fn find(&self, url: &Url) -> Option<&Rule> {
+    pub fn find(&self, url: &Url) -> Option<&Arc<Rule>> {
         self.0.iter().find(|rule| rule.matches(url))
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Rule> {
-        self.0.iter()
+        self.0.iter().map(Arc::as_ref)
     }
 }
 
@@ -38,6 +41,8 @@ pub struct Rule {
     pub bypass: bool,
     /// Store, and call fresh for this long, whatever the backend says.
     pub lifetime: Option<Duration>,
+    /// `None` follows `cache.user`.
+    pub user: Option<Users>,
     pub consistency: Option<Mode>,
     /// How many versions behind the backend a stored copy may be.
     pub versions_behind: u64,
@@ -53,13 +58,7 @@ impl Rule {
 
     /// The URL under which `url` is stored: itself, less the query parameters to ignore.
     pub fn key<'a>(&self, url: &'a Url) -> Cow<'a, Url> {
-        let ignored = |parameter: &&str| {
-            let name = parameter
-                .split_once('=')
-                .map_or(*parameter, |(name, _)| name);
-            let name = percent_decode_str(name).decode_utf8_lossy();
-            self.ignore_query.iter().any(|wild| wild.0.matches(&name))
-        };
+        let ignored = |parameter: &&str| self.ignoring(parameter).is_some();
         let Some(query) = url.query().filter(|_| !self.ignore_query.is_empty()) else {
             return Cow::Borrowed(url);
         };
@@ -73,9 +72,32 @@ impl Rule {
         })
     }
 
+    /// The pattern of `ignore_query` that matches `name=value`.
+    fn ignoring(&self, parameter: &str) -> Option<&Pattern> {
+        let name = parameter
+            .split_once('=')
+            .map_or(parameter, |(name, _)| name);
+        let name = percent_decode_str(name).decode_utf8_lossy();
+        self.ignore_query.iter().find(|wild| wild.0.matches(&name))
+    }
+
+    /// The patterns of `ignore_query` that take something out of `url`.
+    pub fn patterns_used_on(&self, url: &Url) -> Vec<String> {
+        let parameters = url.query().into_iter().flat_map(|query| query.split('&'));
+        let used = parameters.filter_map(|parameter| self.ignoring(parameter));
+        let used: BTreeSet<_> = used.map(Pattern::to_string).collect();
+        used.into_iter().collect()
+    }
+
+    /// `ignore_query` has this pattern, or one that covers it.
+    pub fn ignores(&self, pattern: &str) -> bool {
+        self.ignore_query.iter().any(|wild| wild.0.matches(pattern))
+    }
+
     /// Why this rule cannot be what its author meant, if it cannot.
     pub(super) fn contradiction(&self) -> Option<&'static str> {
         let stores = self.lifetime.is_some()
+            || self.user.is_some()
             || self.consistency.is_some()
             || self.versions_behind > 0
             || self.partition.is_some()

@@ -46,6 +46,32 @@ fn url(text: &str) -> Url {
 }
 
 #[test]
+fn a_malformed_user_is_refused_with_the_forms_that_are_allowed() {
+    let load = |key: &str, value: &str| {
+        let flags = vec![(key.into(), value.into())];
+        Settings::load(&Sources {
+            flags,
+            ..Sources::default()
+        })
+    };
+    for (key, value) in [
+        ("cache.user", "sid"),
+        ("cache.user", ""),
+        ("cache.user", "[cookie:]"),
+        ("rules", r#"[{path="/*", user=["header:a b"]}]"#),
+        ("rules", r#"[{path="/*", user=true}]"#),
+    ] {
+        let error = load(key, value).err().unwrap().to_string();
+        assert!(
+            error.contains(r#""header:NAME", "cookie:NAME" and "address""#),
+            "{error}"
+        );
+    }
+    let nobody = load("cache.user", "[]").unwrap().cache.user;
+    assert_eq!(nobody, crate::semantics::Users::By(Vec::new()));
+}
+
+#[test]
 fn the_example_shows_every_key_with_its_default() {
     let (defaults, _examples) = EXAMPLE.split_once("# ---- Examples").unwrap();
     let toml = uncommented(defaults);

@@ -14,6 +14,7 @@ use tracing::level_filters::LevelFilter;
 use super::{AccessLog, LogFormat};
 use crate::message::Url;
 use crate::policy::Spec;
+use crate::semantics::{Identifier, Users};
 use crate::text;
 
 /// A value as it was given, and the directory from which its relative paths start.
@@ -212,6 +213,7 @@ kind!(Password: String, |given| given.text(), |_| quoted(MASK));
 kind!(ParentUrl: String, parent_url, |url| masked(url));
 kind!(RedisUrl: String, redis_url, |url| masked(url));
 kind!(Destination: AccessLog, destination, show_destination);
+kind!(User: Users, user, show_user);
 kind!(Format: LogFormat, format, |format| quoted(format!("{format:?}").to_lowercase()));
 kind!(Level: LevelFilter, level, |level| quoted(level));
 
@@ -373,6 +375,31 @@ fn show_destination(log: &AccessLog) -> String {
         AccessLog::Off => quoted("off"),
         AccessLog::Stdout => quoted("stdout"),
         AccessLog::File(path) => quoted(path.display()),
+    }
+}
+
+/// Only `[]` makes the empty list: a blank that shared every answer would be too easy a slip.
+fn user(given: Given<'_>) -> Result<Users, String> {
+    if let ValueKind::Array(_) = given.value.kind {
+        return List::<Parsed<Identifier>>::read(given).map(Users::By);
+    }
+    let text = given.trimmed().unwrap_or_else(|_| given.value.to_string());
+    let inside = text.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
+    match inside.map(str::trim) {
+        None if text.eq_ignore_ascii_case("auto") => Ok(Users::Auto),
+        Some("") => Ok(Users::By(Vec::new())),
+        _ => (inside.unwrap_or(&text).split(','))
+            .map(|item| item.trim().trim_matches(['"', '\'']).parse::<Identifier>())
+            .collect::<Result<_, _>>()
+            .map(Users::By)
+            .map_err(|error| error.to_string()),
+    }
+}
+
+fn show_user(users: &Users) -> String {
+    match users {
+        Users::Auto => quoted("auto"),
+        Users::By(named) => List::<Parsed<Identifier>>::show(named),
     }
 }
 

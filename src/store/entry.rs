@@ -5,14 +5,16 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::catalog::Listing;
 use super::directory::FORMAT;
+use super::id::Id;
 use super::runs::Run;
 use super::slabs;
 use crate::hints::Hint;
 use crate::message::{Fields, Url};
-use crate::semantics::Terms;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::vary::Variant;
+use crate::semantics::{Audience, Terms};
 
 /// A body up to this size is kept in its record; a larger one in files of its own.
 pub const INLINE_MAX: u64 = 128 << 10;
@@ -22,26 +24,6 @@ pub const UNKNOWN: u64 = u64::MAX;
 
 /// What one row costs in sled's files, as measured under churn.
 const ROW_COST: u64 = 128;
-
-/// Names one variant of one URL: the URL's hash in the high bits, the variant's in the low 16.
-pub type Id = u64;
-
-pub fn url_id(url: &Url) -> Id {
-    // The top bit keeps every id above zero, which marks a free slot.
-    (xxh3_64_with_seed(url.as_str().as_bytes(), 0) | 1 << 63) & !0xffff
-}
-
-pub fn url_of(id: Id) -> Id {
-    id & !0xffff
-}
-
-pub fn variant_id(url_id: Id, digest: u128) -> Id {
-    if digest == 0 {
-        url_id
-    } else {
-        url_id | u64::from((digest as u16).max(1))
-    }
-}
 
 /// What is known of a response beside its fields and body.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -65,6 +47,45 @@ pub struct Record {
     pub cost: f32,
     /// Of the whole body, however much of it is held.
     pub length: u64,
+    /// Format 1 lacks it, so it is encoded apart.
+    #[serde(skip)]
+    pub provenance: Provenance,
+}
+
+/// Who fetched a response and under which rule, and so who may have it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Provenance {
+    pub audience: Audience,
+    /// For a user's copy: the names of the fields and cookies that named the user.
+    pub named_by: Vec<String>,
+    /// The patterns of `ignore_query` that took something out of its key.
+    pub ignored_query: Vec<String>,
+    /// `pannier warm` asked for it, or for a version that it replaced.
+    pub warmed: bool,
+}
+
+impl Provenance {
+    /// All that can be told of a record that format 1 wrote.
+    fn of_format_1(terms: &Terms) -> Self {
+        let audience = if terms.private {
+            Audience::Format1Private
+        } else if terms.has_lifetime() {
+            Audience::Everybody
+        } else {
+            Audience::Format1Unknown
+        };
+        Self {
+            audience,
+            ..Self::default()
+        }
+    }
+
+    /// Whoever may have one of the two responses may have the other's bytes.
+    fn is_like(&self, other: &Self) -> bool {
+        let both_shared = [self, other].map(|it| it.audience.is_shared_by_backend()) == [true; 2];
+        (both_shared || self.audience == other.audience)
+            && self.ignored_query == other.ignored_query
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -95,10 +116,25 @@ pub struct Row {
     /// Once stale it is of no more use, as it has no validator.
     pub mortal: bool,
     pub pinned: bool,
+    /// Unused. It keeps its place so that records of format 1 decode.
     pub grouped: bool,
     #[serde(with = "stored_hint")]
     pub hint: Option<Hint>,
     pub files: Vec<u64>,
+    /// It follows from the record, so only the index stores it.
+    #[serde(skip)]
+    pub facets: Facets,
+}
+
+/// What decides an entry's fate beside others, for use with no record read.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Facets {
+    pub listing: Listing,
+    /// [`Variant::vary_hash`].
+    pub vary: u16,
+    /// All of the body is held.
+    pub whole: bool,
+    pub server_error: bool,
 }
 
 /// A checksum, then the length of what follows.
@@ -127,6 +163,10 @@ impl Entry {
             .sum()
     }
 
+    pub fn is_whole(&self) -> bool {
+        self.held() == self.record.length
+    }
+
     /// More of its body can be fetched and joined to what there is.
     pub fn is_resumable(&self) -> bool {
         self.record.status == 200
@@ -143,6 +183,7 @@ impl Entry {
             && self.record.length == other.record.length
             && self.record.url == other.record.url
             && self.record.variant == other.record.variant
+            && self.record.provenance.is_like(&other.record.provenance)
     }
 
     /// The run that holds the byte at `offset`.
@@ -191,12 +232,33 @@ impl Entry {
         )
     }
 
+    fn facets(&self) -> Facets {
+        let record = &self.record;
+        let personal = record.provenance.audience.user().is_some();
+        Facets {
+            listing: Listing::new(&record.url, &record.groups, personal),
+            vary: record.variant.vary_hash(),
+            whole: self.is_whole(),
+            server_error: record.status >= 500,
+        }
+    }
+
+    /// The row of a decoded entry, as the index holds it.
+    pub(super) fn into_row(self) -> Row {
+        Row {
+            facets: self.facets(),
+            ..self.row
+        }
+    }
+
     /// Fills in what the row says of the disk. False if no slot is large enough.
     pub fn measure(&mut self) -> bool {
         /// The most that the generation and the charge can add once they are set.
         const UNSET: usize = 16;
         self.row.files = self.runs.iter().map(|run| run.file).collect();
-        let described = postcard::experimental::serialized_size(&self.described());
+        self.row.facets = self.facets();
+        let described = (self.described(), &self.record.provenance);
+        let described = postcard::experimental::serialized_size(&described);
         let rest = PREFIX + UNSET + self.fields.as_bytes().len() + self.inline().len();
         let slot = described
             .ok()
@@ -240,27 +302,54 @@ impl Entry {
 
     /// Appends the stored form to `out`.
     pub fn encode(&self, out: &mut Vec<u8>) {
+        self.seal(FORMAT, &(self.described(), &self.record.provenance), out);
+    }
+
+    /// The form that goes to Redis. Every release reads format 1 and ignores what follows a record,
+    /// so the provenance goes behind one.
+    pub fn encode_for_fleet(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.seal(1, &self.described(), &mut out);
+        postcard::to_extend(&self.record.provenance, out).unwrap_or_default()
+    }
+
+    pub fn decode_from_fleet(value: Bytes) -> Option<Self> {
+        let mut entry = Self::decode(value.clone())?;
+        let length = u32::from_le_bytes(*value.get(8..)?.first_chunk()?);
+        if let behind @ [_, ..] = value.get(PREFIX + length as usize..)? {
+            entry.record.provenance = postcard::from_bytes(behind).ok()?;
+        }
+        Some(entry)
+    }
+
+    /// The format's number seeds the checksum, so each record proves which format it is in.
+    fn seal(&self, format: u64, described: &impl Serialize, out: &mut Vec<u8>) {
         let start = out.len();
         out.extend([0; PREFIX]);
         // Writing these types to a vector cannot fail; if it did, the record would not decode.
-        let _ = postcard::to_io(&self.described(), &mut *out);
+        let _ = postcard::to_io(described, &mut *out);
         out.extend_from_slice(self.fields.as_bytes());
         out.extend_from_slice(self.inline());
         let (prefix, rest) = out[start..].split_at_mut(PREFIX);
-        prefix[..8].copy_from_slice(&xxh3_64_with_seed(rest, FORMAT).to_le_bytes());
+        prefix[..8].copy_from_slice(&xxh3_64_with_seed(rest, format).to_le_bytes());
         prefix[8..].copy_from_slice(&(rest.len() as u32).to_le_bytes());
     }
 
-    /// Reads what [`Self::encode`] wrote, whatever follows it. `None` if it is damaged.
+    /// Reads a record of any format, whatever follows it. `None` if it is damaged.
     pub fn decode(stored: Bytes) -> Option<Self> {
         let (sum, rest) = stored.split_first_chunk()?;
         let (length, rest) = rest.split_first_chunk()?;
         let rest = rest.get(..u32::from_le_bytes(*length) as usize)?;
-        if xxh3_64_with_seed(rest, FORMAT) != u64::from_le_bytes(*sum) {
-            return None;
-        }
-        let ((row, record, runs, fields_length), rest): ((Row, Record, Vec<Run>, usize), _) =
-            postcard::take_from_bytes(rest).ok()?;
+        let is_sound = |&format: &u64| xxh3_64_with_seed(rest, format) == u64::from_le_bytes(*sum);
+        let format = (1..=FORMAT).rev().find(is_sound)?;
+        let ((row, mut record, runs, fields_length), mut rest): (
+            (Row, Record, Vec<Run>, usize),
+            _,
+        ) = postcard::take_from_bytes(rest).ok()?;
+        (record.provenance, rest) = match format {
+            1 => (Provenance::of_format_1(&record.terms), rest),
+            _ => postcard::take_from_bytes(rest).ok()?,
+        };
         let (fields, body) = rest.split_at_checked(fields_length)?;
         let inside = |run: &Run| {
             run.start

@@ -15,13 +15,14 @@ use std::io::{self, Write};
 use std::panic::{self, AssertUnwindSafe};
 use std::path::PathBuf;
 
-use super::directory::is_passing;
+use super::directory::{FORMAT, is_passing};
 use super::entry::Row;
 use super::slabs::Place;
 use crate::platform;
 
-/// The one key that is no page's.
+/// The two keys that are no page's: the number of flushes, and the format of the rows.
 const FLUSHES: &[u8] = b"flushes";
+const ROW_FORMAT: &[u8] = b"row-format";
 /// The most changes that are gathered.
 const MAX_CHANGES: usize = 4096;
 
@@ -87,11 +88,21 @@ impl Open {
         self.journal.write_all(&self.flushes.to_le_bytes())
     }
 
+    fn clear(&mut self) -> io::Result<()> {
+        self.db.clear()?;
+        self.db.insert(ROW_FORMAT, &FORMAT.to_le_bytes())?;
+        self.flush()
+    }
+
     /// Adds the rows to `rows`, less those that `journal` says are gone.
     fn read(&mut self, journal: &[u8], rows: &mut Vec<(Place, Row)>) -> io::Result<()> {
         let (flushes, freed) = journal.split_first_chunk().unwrap_or((&[0; 8], &[]));
         if self.flushes < u64::from_le_bytes(*flushes) {
             return Err(io::Error::other("its latest changes are missing"));
+        }
+        // The rows of an older format are dropped, and made again from the records.
+        if self.db.get(ROW_FORMAT)?.as_deref() != Some(&FORMAT.to_le_bytes()) {
+            return self.clear();
         }
         for place in freed.chunks_exact(4).filter_map(Place::from_key) {
             self.set(place, None)?;
@@ -99,11 +110,12 @@ impl Open {
         self.flush()?;
         for pair in self.db.iter() {
             let (key, value) = pair?;
-            if key == FLUSHES {
+            if key == FLUSHES || key == ROW_FORMAT {
                 continue;
             }
             for (number, row) in postcard::from_bytes::<Page>(&value).map_err(|_| unreadable())? {
-                let row = Place::in_page(&key, number).zip(postcard::from_bytes(row).ok());
+                let row = postcard::from_bytes(row).map(|(row, facets)| Row { facets, ..row });
+                let row = Place::in_page(&key, number).zip(row.ok());
                 rows.push(row.ok_or_else(unreadable)?);
             }
         }
@@ -201,7 +213,7 @@ impl Index {
     }
 
     pub fn insert(&mut self, place: Place, row: &Row) {
-        let value = postcard::to_stdvec(row).unwrap_or_default();
+        let value = postcard::to_stdvec(&(row, &row.facets)).unwrap_or_default();
         self.change(|open| open.set(place, Some(value)));
     }
 
@@ -237,7 +249,7 @@ impl Index {
     /// Begins again with no rows.
     pub fn reset(&mut self) -> io::Result<()> {
         self.delete();
-        self.guarded(|index| index.connect()?.flush())
+        self.guarded(|index| index.connect()?.clear())
     }
 }
 

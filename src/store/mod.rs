@@ -4,9 +4,11 @@
 //! A change shows in the table at once and reaches the disk with the writer's next batch. Whatever
 //! is read from the disk is checked first, so damage costs only the entry that it touches.
 
+mod catalog;
 mod directory;
 mod entry;
 mod health;
+mod id;
 mod index;
 mod memory;
 mod recovery;
@@ -29,9 +31,11 @@ use smallvec::SmallVec;
 use tokio::sync::{Notify, oneshot};
 
 pub use self::directory::Directory;
-pub use self::entry::{Entry, INLINE_MAX, Id, Record, Row, UNKNOWN, url_id, url_of, variant_id};
+pub use self::entry::{Entry, INLINE_MAX, Provenance, Record, Row, UNKNOWN};
+pub use self::id::{Id, base_id, base_of, url_id, variant_id};
 pub use self::runs::{BLOCK, Run, RunFile};
 pub use self::table::{Checked, MAX_CHARGE, Summary};
+use crate::message::Selector;
 use crate::platform;
 
 /// The bytes of entries that may wait for the writer before fetches have to. Body files count too:
@@ -361,6 +365,35 @@ impl Store {
     /// The ids of a URL's variants, oldest first.
     pub fn ids_of(&self, url: Id) -> SmallVec<[Id; 4]> {
         self.shared.table.ids_of(url)
+    }
+
+    /// Some user has a copy of its own of the URL with this id.
+    pub fn has_personal(&self, url: Id) -> bool {
+        self.shared.table.catalog().personal(url).next().is_some()
+    }
+
+    /// The users' copies of the URL with this id.
+    pub fn personal(&self, url: Id) -> Vec<Id> {
+        self.shared.table.catalog().personal(url).collect()
+    }
+
+    /// Every entry that `selector` selects, and perhaps others.
+    pub fn candidates(&self, selector: &Selector) -> Vec<Id> {
+        let mut ids = self.shared.table.catalog().candidates(selector);
+        if let Selector::Url(url) = selector {
+            ids.splice(..0, self.ids_of(url_id(url)));
+        }
+        ids
+    }
+
+    /// Takes an entry out but leaves its body files, for [`Self::put`] to store under another id.
+    pub fn remove_keeping_files(&self, id: Id) {
+        if let Some((_, leftovers)) = self.shared.table.remove(id, None) {
+            self.shared.give_up(table::Leftovers {
+                files: Vec::new(),
+                ..leftovers
+            });
+        }
     }
 
     pub fn all(&self) -> impl Iterator<Item = (Id, Summary)> {

@@ -92,5 +92,5 @@ pub(super) fn claim(shared: &Shared) -> io::Result<()> {
 }
 
 pub(super) fn row_at(shared: &Shared, place: Place) -> Option<Row> {
-    Some(Entry::decode(shared.slabs.read(place).ok()?.into())?.row)
+    Some(Entry::decode(shared.slabs.read(place).ok()?.into())?.into_row())
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 
-use super::entry::Id;
+use super::id::Id;
 use crate::platform;
 
 const CLASSES: usize = 63;

@@ -5,10 +5,12 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use smallvec::SmallVec;
 
-use super::entry::{Entry, Id, Row};
+use super::catalog::Catalog;
+use super::entry::{Entry, Row};
+use super::id::{Id, base_of};
 use super::slabs::Place;
 
 const SHARDS: usize = 64;
@@ -16,7 +18,7 @@ const SHARDS: usize = 64;
 const CHARGE_UNIT: u64 = 32;
 pub const MAX_CHARGE: u64 = u32::MAX as u64 * CHARGE_UNIT;
 
-/// One entry's line in the table, kept to 32 bytes as there may be millions.
+/// One entry's line in the table, kept to 40 bytes as there may be millions.
 struct Line {
     generation: u64,
     place: Place,
@@ -24,11 +26,18 @@ struct Line {
     partition: u32,
     expires: u32,
     last_used: AtomicU32,
-    grouped: bool,
-    /// It has a value in the shard's map of that name.
-    unwritten: bool,
-    checked: bool,
+    /// What the catalog lists it under.
+    path: u64,
+    vary: u16,
+    flags: u8,
 }
+
+/// The line has a value in the shard's map of that name.
+const UNWRITTEN: u8 = 1;
+const CHECKED: u8 = 2;
+/// As in its row's facets.
+const WHOLE: u8 = 4;
+const SERVER_ERROR: u8 = 8;
 
 /// What the backend has said of an entry since it was stored. A restart forgets
 /// `Current`, which only brings the next validation forward.
@@ -51,7 +60,10 @@ pub struct Summary {
     /// In steady seconds, as is `last_used`.
     pub expires: u64,
     pub last_used: u32,
-    pub grouped: bool,
+    /// These three are as in its row's facets.
+    pub vary: u16,
+    pub whole: bool,
+    pub server_error: bool,
 }
 
 pub(super) struct Location {
@@ -79,13 +91,21 @@ struct Shard {
     checked: HashMap<Id, Checked>,
 }
 
-pub(super) struct Table(Box<[RwLock<Shard>]>);
+pub(super) struct Table {
+    shards: Box<[RwLock<Shard>]>,
+    /// Changed under a shard's lock, so it is never held while one is taken.
+    catalog: Mutex<Catalog>,
+}
 
 fn split(id: Id) -> (Id, u16) {
-    (super::url_of(id), id as u16)
+    (base_of(id), id as u16)
 }
 
 impl Line {
+    fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
     fn summary(&self) -> Summary {
         Summary {
             generation: self.generation,
@@ -93,18 +113,27 @@ impl Line {
             partition: self.partition,
             expires: self.expires.into(),
             last_used: self.last_used.load(Relaxed),
-            grouped: self.grouped,
+            vary: self.vary,
+            whole: self.has(WHOLE),
+            server_error: self.has(SERVER_ERROR),
         }
     }
 }
 
 impl Table {
     pub fn new() -> Self {
-        Self((0..SHARDS).map(|_| RwLock::default()).collect())
+        Self {
+            shards: (0..SHARDS).map(|_| RwLock::default()).collect(),
+            catalog: Mutex::default(),
+        }
+    }
+
+    pub fn catalog(&self) -> MutexGuard<'_, Catalog> {
+        self.catalog.lock()
     }
 
     fn shard(&self, id: Id) -> &RwLock<Shard> {
-        &self.0[(id >> 16) as usize % SHARDS]
+        &self.shards[(id >> 16) as usize % SHARDS]
     }
 
     pub fn locate(&self, id: Id, used_at: Option<u32>) -> Option<Location> {
@@ -117,11 +146,11 @@ impl Table {
             generation: line.generation,
             place: line.place,
             unwritten: line
-                .unwritten
+                .has(UNWRITTEN)
                 .then(|| shard.unwritten.get(&id).cloned())
                 .flatten(),
             checked: line
-                .checked
+                .has(CHECKED)
                 .then(|| shard.checked.get(&id).copied())
                 .flatten(),
         })
@@ -153,7 +182,7 @@ impl Table {
     }
 
     pub fn all(&self) -> impl Iterator<Item = (Id, Summary)> {
-        self.0.iter().flat_map(|shard| {
+        self.shards.iter().flat_map(|shard| {
             shard
                 .read()
                 .lines
@@ -164,7 +193,10 @@ impl Table {
     }
 
     pub fn len(&self) -> usize {
-        self.0.iter().map(|shard| shard.read().lines.len()).sum()
+        self.shards
+            .iter()
+            .map(|shard| shard.read().lines.len())
+            .sum()
     }
 
     /// Enters a row: with its place at start-up, or with the entry that is yet to be written. In
@@ -174,7 +206,13 @@ impl Table {
         let old = shard
             .lines
             .get(&row.id)
-            .map(|line| (line.generation, line.place, line.checked));
+            .map(|line| (line.generation, line.place, line.has(CHECKED)));
+        let facets = &row.facets;
+        let flags = [
+            (UNWRITTEN, at.is_err()),
+            (WHOLE, facets.whole),
+            (SERVER_ERROR, facets.server_error),
+        ];
         let line = Line {
             generation: row.generation,
             place: *at
@@ -188,11 +226,16 @@ impl Table {
             partition: row.partition,
             expires: row.expires.try_into().unwrap_or(u32::MAX),
             last_used: used_at.into(),
-            grouped: row.grouped,
-            unwritten: at.is_err(),
-            checked: false,
+            path: facets.listing.path(),
+            vary: facets.vary,
+            flags: flags.iter().map(|&(flag, on)| flag * u8::from(on)).sum(),
         };
-        shard.lines.insert(row.id, line);
+        let mut catalog = self.catalog();
+        if let Some(replaced) = shard.lines.insert(row.id, line) {
+            catalog.remove(row.id, replaced.path);
+        }
+        catalog.insert(row.id, &facets.listing);
+        drop(catalog);
         if let Err(entry) = at {
             shard.unwritten.insert(row.id, entry);
         }
@@ -225,6 +268,7 @@ impl Table {
             .get(&id)
             .filter(|line| generation.is_none_or(|g| g == line.generation))?;
         let line = shard.lines.remove(&id)?;
+        self.catalog().remove(id, line.path);
         shard.unwritten.remove(&id);
         shard.checked.remove(&id);
         let (url, low) = split(id);
@@ -258,7 +302,7 @@ impl Table {
         else {
             return Some(place);
         };
-        line.unwritten = false;
+        line.flags &= !UNWRITTEN;
         shard.unwritten.remove(&row.id);
         Some(std::mem::replace(&mut line.place, place)).filter(|&old| old != Place::NOWHERE)
     }
@@ -281,7 +325,7 @@ impl Table {
             .get_mut(&row.id)
             .filter(|l| l.generation == row.generation)
         {
-            line.checked = true;
+            line.flags |= CHECKED;
             if let Checked::Current { expires, .. } = checked {
                 line.expires = expires.try_into().unwrap_or(u32::MAX);
             }
@@ -300,7 +344,7 @@ impl Table {
             ids.filter_map(|(id, _)| Some((*id, shard.lines.get(id)?.generation)))
                 .collect::<Vec<_>>()
         };
-        self.0.iter().flat_map(of_shard).collect()
+        self.shards.iter().flat_map(of_shard).collect()
     }
 
     pub fn set_partition(&self, id: Id, partition: u32) {

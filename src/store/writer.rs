@@ -228,7 +228,7 @@ impl Writer {
         let copied = self.shared.slabs.write(to, &record);
         if copied.is_ok() && self.shared.table.moved(id, from, to) {
             if let Some(entry) = Entry::decode(record.into()) {
-                self.index.insert(to, &entry.row);
+                self.index.insert(to, &entry.into_row());
             }
             self.unused.push(from);
         } else {
@@ -241,6 +241,7 @@ impl Writer {
 
     fn tick(&mut self) {
         self.buffer = Vec::new();
+        self.shared.table.catalog().sweep();
         let tended = self.replace_deleted().and_then(|()| {
             self.reclaim()?;
             if !self.shared.health.is_good() {

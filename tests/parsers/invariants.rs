@@ -5,7 +5,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
 use pannier::message::{Fields, FieldsMut, Url};
 use pannier::semantics::range::{self, MAX_RANGES, Selection};
-use pannier::semantics::vary::{Keys, Variant};
+use pannier::semantics::vary::{Keying, Keys, Variant};
 use pannier::semantics::{Directives, format_date, parse_date};
 use pannier::store::Entry;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -81,16 +81,20 @@ pub fn vary(input: &[u8]) {
         .add("Vary", input)
         .add("Vary", "COOKIE")
         .freeze();
-    let variant = Variant::of(&response, false, &request, &keys);
-    assert!(variant.matches(&request, &keys) && !variant.is_public());
+    let variant = Variant::of(&response, Keying::Shared, &request, &keys);
+    assert!(variant.matches(&request, Keying::Shared, &keys) && !variant.is_public());
     request.append("cookie", HeaderValue::from_static("other"));
-    assert!(!variant.matches(&request, &keys));
+    assert!(!variant.matches(&request, Keying::Shared, &keys));
     assert!(!variant.is_first_choice(&response, &request));
 }
 
 /// `input` is a record after its checksum and length, which are made to fit so that it is parsed.
 pub fn records(input: &[u8]) {
-    let sum = xxh3_64_with_seed(input, 1).to_le_bytes();
+    [1, 2].into_iter().for_each(|format| record(input, format));
+}
+
+fn record(input: &[u8], format: u64) {
+    let sum = xxh3_64_with_seed(input, format).to_le_bytes();
     let sealed = [&sum[..], &(input.len() as u32).to_le_bytes(), input].concat();
     let Some(entry) = Entry::decode(sealed.into()) else {
         return;

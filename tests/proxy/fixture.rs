@@ -75,6 +75,10 @@ pub fn copy_folder(from: &Path, to: &Path) {
     }
 }
 
+pub fn copy_fixture(format: &str, to: &Proxy) {
+    copy_folder(&fixture(format), to.data_dir());
+}
+
 fn proxy_at(seconds: u64) -> Proxy {
     let mut proxy = Proxy::stopped(&SETTINGS);
     proxy.clock = Clock::manual(UNIX_EPOCH + Duration::from_secs(seconds));
@@ -82,16 +86,24 @@ fn proxy_at(seconds: u64) -> Proxy {
 }
 
 #[test]
-fn format_1_opens_whole() {
-    let mut proxy = proxy_at(MADE_AT + 100);
-    copy_folder(&fixture("1"), proxy.data_dir());
-    proxy.resume();
+fn every_format_opens_whole_and_again_after_a_restart() {
+    for format in ["1", "2"] {
+        let mut proxy = proxy_at(MADE_AT + 100);
+        copy_fixture(format, &proxy);
+        proxy.resume();
+        check_contents(&proxy);
+        proxy.restart();
+        check_contents(&proxy);
+    }
+}
+
+fn check_contents(proxy: &Proxy) {
     let cache = proxy.cache();
     // Offline, it dials nothing: the backend that its URLs name is long gone.
     assert!(cache.is_offline() && cache.is_metered());
     assert!(!proxy.data_dir().join("index.damaged").exists());
 
-    let missed = &cache.offline_misses()[0].url;
+    let missed = cache.offline_misses().pop().unwrap().url;
     assert_eq!(missed.path(), "/missed");
     let url = |path| missed.with_path(path);
     for (path, asked, told, length) in ENTRIES {

@@ -24,3 +24,4 @@ mod rules;
 mod sidecar;
 mod storage;
 mod tunnels;
+mod users;

@@ -1,6 +1,8 @@
 //! Random requests, writes, purges, clock steps and restarts. Each answer must be one that the
 //! backend gave, and that RFC 9111 allows at that moment. `MODEL_SEEDS=500` runs it for longer.
 
+mod users;
+
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -278,9 +280,13 @@ fn walk(seed: u64) -> usize {
     hits
 }
 
+fn seeds(usual: u64) -> u64 {
+    std::env::var("MODEL_SEEDS").map_or(usual, |count| count.parse().unwrap())
+}
+
 #[test]
 fn every_answer_is_one_that_the_backend_gave_and_the_rfc_allows() {
-    let seeds = std::env::var("MODEL_SEEDS").map_or(6, |count| count.parse().unwrap());
+    let seeds = seeds(6);
     let hits: usize = (0..seeds).map(walk).sum();
     assert!(hits > seeds as usize * STEPS / 10, "only {hits} hits");
 }

@@ -169,7 +169,11 @@ function drawEntries(entries) {
     return made;
   };
   fill("entries", entries.slice(0, ENTRIES_SHOWN).map(({ url, ttl, pinned, hint, ...it }) => [
-    wrapped(url, it.vary && `varies by ${it.vary}`),
+    wrapped(url, [
+      it.private && `personal${it.named_by.length ? ` (${it.named_by.join(", ")})` : ""}`,
+      it.format_1 && "from format 1, so served only offline",
+      it.vary && `varies by ${it.vary}`,
+    ].filter(Boolean).join("; ")),
     cell(ttl > 0 ? badge(`fresh, ${span(ttl)}`, "good") : badge("stale", ""), " ", pinned ? badge("pinned", "info") : ""),
     element("td", "muted", hint ? `${count(hint.reads, "read")}, ${count(hint.writes, "write")}` : ""),
     number(it.held < it.length ? `${size(it.held)} of ${size(it.length)}` : size(it.length)),
