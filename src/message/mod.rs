@@ -9,5 +9,5 @@ mod via;
 pub use self::body::{Body, BoxError};
 pub use self::fields::{Fields, FieldsMut, list, remove_hop_by_hop};
 pub use self::selector::Selector;
-pub use self::url::{BadUrl, Url, escape_target};
+pub use self::url::{BadUrl, Url, escape_target, host_and_port};
 pub use self::via::Via;

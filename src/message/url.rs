@@ -65,17 +65,17 @@ impl Url {
         })
     }
 
-    /// Reads a request target in absolute form.
+    /// Reads a request target in absolute form, and drops its `user:password@`. A client that leaves
+    /// those in the URL for a proxy has also put them in Authorization.
     pub fn from_uri(uri: &Uri) -> Result<Self, BadUrl> {
         let secure = match uri.scheme_str() {
             Some("http" | "ws") => false,
             Some("https" | "wss") => true,
             _ => return Err(BadUrl::Scheme),
         };
-        let authority = uri.authority().ok_or(BadUrl::Host)?;
         Self::new(
             secure,
-            authority.as_str(),
+            host_and_port(uri).ok_or(BadUrl::Host)?,
             uri.path_and_query().map_or("/", |p| p.as_str()),
         )
     }
@@ -175,6 +175,12 @@ impl Url {
     }
 }
 
+/// The authority of `uri` without its `user:password@`.
+pub fn host_and_port(uri: &Uri) -> Option<&str> {
+    let authority = uri.authority()?.as_str();
+    Some(memchr::memrchr(b'@', authority.as_bytes()).map_or(authority, |at| &authority[at + 1..]))
+}
+
 /// Percent-encodes the bytes of a URL or path that apps send raw and that [`Uri`] refuses. What `Uri`
 /// accepts stays as it is spelt. So do spaces and control characters, which must still be refused.
 pub fn escape_target(target: &[u8]) -> String {
@@ -231,7 +237,12 @@ impl FromStr for Url {
         let uri = text
             .parse()
             .or_else(|_| escape_target(text.as_bytes()).parse());
-        Self::from_uri(&uri.map_err(|_| BadUrl::Syntax)?)
+        let uri: Uri = uri.map_err(|_| BadUrl::Syntax)?;
+        // Whoever typed a password into a URL must learn that it would not be sent.
+        if uri.authority().is_some_and(|it| it.as_str().contains('@')) {
+            return Err(BadUrl::UserInfo);
+        }
+        Self::from_uri(&uri)
     }
 }
 
@@ -290,6 +301,7 @@ mod tests {
     fn an_authority_cannot_carry_a_path_or_a_user() {
         assert_eq!(Url::new(false, "a/b", "/"), Err(BadUrl::Host));
         assert_eq!(Url::new(false, "u:p@a", "/"), Err(BadUrl::UserInfo));
+        assert_eq!("http://u:p@a/".parse::<Url>(), Err(BadUrl::UserInfo));
         assert_eq!(Url::new(false, "a:65536", "/"), Err(BadUrl::Port));
         assert_eq!(Url::new(false, "", "/"), Err(BadUrl::Host));
     }

@@ -10,7 +10,7 @@ use super::limits::MAX_URL;
 use super::peer::{Peer, Tunnel};
 use super::problem::Problem;
 use crate::access::Reach;
-use crate::message::{Url, list, remove_hop_by_hop};
+use crate::message::{Url, host_and_port, list, remove_hop_by_hop};
 use crate::semantics::range;
 use crate::upstream::authority;
 
@@ -81,8 +81,8 @@ impl Proxy {
 /// response is stored under a host's name only if it was fetched from that name.
 fn url_in_tunnel(tunnel: &Tunnel, head: &Parts) -> Result<Url, Problem> {
     let at = |host| Url::new(tunnel.secure, &authority(host, tunnel.port), path_of(head));
-    let named = match head.uri.authority() {
-        Some(authority) => Some(authority.as_str()),
+    let named = match host_and_port(&head.uri) {
+        Some(authority) => Some(authority),
         None => host_of(head)?,
     };
     let Some(named) = named else {

@@ -3,6 +3,7 @@
 mod fields;
 mod framing;
 mod reuse;
+mod sloppy;
 mod streaming;
 
 use std::cell::Cell;
@@ -217,20 +218,4 @@ fn a_post_reaches_the_backend_every_time_and_gets_the_backends_own_status() {
         let response = proxy.request("POST", &url, fields, body.as_bytes());
         assert_eq!((response.status(), response.text()), (200, body.into()));
     }
-}
-
-#[test]
-fn a_sidecar_sends_every_path_to_its_one_backend_whatever_the_host() {
-    let [own, other] =
-        [(); 2].map(|()| Backend::start(|request| Answer::ok(&[FRESH], request.path())));
-    let proxy = Proxy::start(&[&format!("proxy.backend={}", own.url("/base"))]);
-    for result in ["miss", "hit"] {
-        let request = format!("GET /a?b HTTP/1.1\r\nHost: {}\r\n\r\n", other.address);
-        let response = proxy.connect().write(request).response();
-        assert_eq!(
-            (response.result(), response.text()),
-            (result, "/base/a?b".into())
-        );
-    }
-    assert_eq!(other.count(), 0);
 }

@@ -18,15 +18,8 @@ use crate::upstream::Io;
 /// How long to wait for the rest of what may be a request line. The wait is short because the bytes
 /// may be the whole greeting of another protocol, whose client now waits for its server.
 const LINE_WAIT: Duration = Duration::from_millis(300);
-const METHODS: [&str; 7] = [
-    "GET /",
-    "HEAD /",
-    "POST /",
-    "PUT /",
-    "PATCH /",
-    "DELETE /",
-    "OPTIONS /",
-];
+/// Above the longest registered method, UPDATEREDIRECTREF.
+const MAX_METHOD: usize = 20;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Protocol {
@@ -95,8 +88,10 @@ pub(super) async fn read_more(io: &mut impl Io, bytes: &mut Vec<u8>) -> bool {
 
 /// Whether `bytes` start with an HTTP/1.1 request for a path; `None` if it is too early to say.
 fn is_request(bytes: &[u8]) -> Option<bool> {
-    let agrees = |start: &&str| start.bytes().zip(bytes).all(|(a, &b)| a == b);
-    if !METHODS.iter().any(agrees) {
+    let in_method = |byte: &&u8| byte.is_ascii_uppercase() || **byte == b'-';
+    let (method, rest) = bytes.split_at(bytes.iter().take_while(in_method).count());
+    let has_path = rest.iter().zip(b" /").all(|(a, b)| a == b);
+    if !(1..=MAX_METHOD).contains(&method.len()) || !has_path {
         return Some(false);
     }
     match memchr::memchr(b'\n', bytes) {
@@ -163,6 +158,8 @@ mod tests {
     async fn protocols_are_told_apart_byte_by_byte_and_lose_nothing() {
         for (sent, expected) in [
             ("GET /a HTTP/1.1\r\nHost: a\r\n\r\n", Protocol::Http),
+            ("PROPFIND /a HTTP/1.1\r\n\r\n", Protocol::Http),
+            ("SSH-2.0-client", Protocol::Other),
             ("GET http://a/ HTTP/1.1\r\n\r\n", Protocol::Other),
             ("PRI * HTTP/2.0\r\n", Protocol::Other),
             ("OPTIONS / RTSP/1.0\r\n", Protocol::Other),
