@@ -1,11 +1,13 @@
 //! The parts of an HTTP message that every layer shares: its URL, its fields and its body.
 
+mod address_map;
 mod body;
 mod fields;
 mod selector;
 mod url;
 mod via;
 
+pub use self::address_map::AddressMap;
 pub use self::body::{Body, BoxError};
 pub use self::fields::{Fields, FieldsMut, list, remove_hop_by_hop};
 pub use self::selector::Selector;

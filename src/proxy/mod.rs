@@ -17,6 +17,7 @@ mod problem;
 mod request_log;
 mod respond;
 mod session;
+mod sidecar;
 mod target;
 mod tunnel;
 mod upgrade;

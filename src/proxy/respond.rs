@@ -94,7 +94,10 @@ impl Proxy {
     pub(super) fn finish(&self, peer: &Peer, answered: Answered, started: Instant) -> Reply {
         let Answered { mut reply, subject } = answered;
         let (method, target) = match &subject {
-            Subject::Query(query) => (&query.head.method, query.url.as_str()),
+            Subject::Query(query) => {
+                self.translate_reply(peer, query, &mut reply);
+                (&query.head.method, query.url.as_str())
+            }
             Subject::Other(method, target) => (method, target.as_str()),
             Subject::Tunnel => return reply,
         };

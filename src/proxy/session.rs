@@ -26,11 +26,12 @@ impl Session {
     async fn answer_http1(
         self: Arc<Self>,
         heads: Arc<Heads>,
-        request: Request<Incoming>,
+        mut request: Request<Incoming>,
     ) -> Result<Response<ResponseBody>, Infallible> {
         let (started, version) = (Instant::now(), request.version());
         let exchange = heads.begin().await;
         let (Self { proxy, peer }, span) = (&*self, request_span(&request));
+        proxy.translate_request(peer, &mut request);
         let answered = pin!(proxy.handle(peer, request))
             .instrument(span.clone())
             .await;
