@@ -1,4 +1,4 @@
-//! The JSON under `/api/`. The caller has been admitted.
+//! The JSON under `/api/`. The request has already passed `guard::authorize`.
 
 use std::fmt::Display;
 
@@ -28,21 +28,21 @@ const MAX_BODY_BYTES: usize = 256 << 10;
 /// For each list in the status, which the dashboard polls.
 const MAX_ROWS: usize = 100;
 
-pub(super) struct Fault {
+pub(super) struct ApiError {
     pub status: StatusCode,
-    pub sentence: String,
+    pub message: String,
 }
 
-impl Fault {
-    fn new(status: StatusCode, sentence: impl Display) -> Self {
+impl ApiError {
+    fn new(status: StatusCode, message: impl Display) -> Self {
         Self {
             status,
-            sentence: sentence.to_string(),
+            message: message.to_string(),
         }
     }
 
-    fn bad(sentence: impl Display) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, sentence)
+    fn bad_request(message: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
     }
 
     fn unsaved(cause: impl Display) -> Self {
@@ -57,17 +57,17 @@ impl Fault {
     }
 }
 
-fn ok(value: impl Serialize) -> Result<Reply, Fault> {
+fn ok(value: impl Serialize) -> Result<Reply, ApiError> {
     Ok(json(StatusCode::OK, &value))
 }
 
 impl Admin {
-    pub(super) async fn get(&self, name: &str, uri: &Uri) -> Result<Reply, Fault> {
+    pub(super) async fn get(&self, name: &str, uri: &Uri) -> Result<Reply, ApiError> {
         let cache = self.proxy.cache();
         let url = |name| {
             let text = parameter(uri, name).unwrap_or_default();
             (text.parse::<Url>())
-                .map_err(|error| Fault::bad(format!("?{name}= takes a URL: {error}")))
+                .map_err(|error| ApiError::bad_request(format!("?{name}= takes a URL: {error}")))
         };
         match name {
             "status" => ok(self.status()),
@@ -83,7 +83,8 @@ impl Admin {
             "explain" => ok(cache.explain(&url("url")?).await),
             "entries" => {
                 let limit = parameter(uri, "limit").map_or(Ok(MAX_ROWS), |limit| limit.parse());
-                let limit = limit.map_err(|_| Fault::bad("?limit= takes a whole number"))?;
+                let limit =
+                    limit.map_err(|_| ApiError::bad_request("?limit= takes a whole number"))?;
                 let search = parameter(uri, "search").unwrap_or_default();
                 ok(cache.entries(&search, limit.min(MAX_ENTRIES)).await)
             }
@@ -91,11 +92,11 @@ impl Admin {
                 .map(|row| json!({"name": row.name, "summary": row.summary}))
                 .collect::<Value>()),
             "popular" => self.popular(&url("backend")?).await,
-            _ => Err(Fault::unknown()),
+            _ => Err(ApiError::unknown()),
         }
     }
 
-    pub(super) async fn post(&self, name: &str, body: Incoming) -> Result<Reply, Fault> {
+    pub(super) async fn post(&self, name: &str, body: Incoming) -> Result<Reply, ApiError> {
         let cache = self.proxy.cache();
         match name {
             "purge" | "pin" | "unpin" => {
@@ -105,7 +106,7 @@ impl Admin {
                     _ => cache.pin(select, name == "pin").await,
                 };
                 ok(Touched {
-                    entries: entries.map_err(Fault::unsaved)?,
+                    entries: entries.map_err(ApiError::unsaved)?,
                 })
             }
             "offline" | "metered" => {
@@ -115,7 +116,7 @@ impl Admin {
                     _ => cache.set_metered(on).await,
                 };
                 let lost = |error| format!("it is switched, but a restart will undo that: {error}");
-                saved.map_err(lost).map_err(Fault::unsaved)?;
+                saved.map_err(lost).map_err(ApiError::unsaved)?;
                 ok(Switch { on })
             }
             "clear-misses" => {
@@ -131,13 +132,13 @@ impl Admin {
             }
             "ticket" => {
                 let issued = self.tickets.lock().issue(steady_time(&self.clock));
-                let ticket =
-                    issued.map_err(|error| Fault::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+                let ticket = issued
+                    .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
                 ok(Ticket { ticket })
             }
             "warm" => ok(self.warm(read(body).await?).await),
             "policy" => ok(self.switch_policy(read(body).await?)?),
-            _ => Err(Fault::unknown()),
+            _ => Err(ApiError::unknown()),
         }
     }
 
@@ -215,13 +216,13 @@ impl Admin {
             .collect()
     }
 
-    async fn reload(&self) -> Result<Reloaded, Fault> {
+    async fn reload(&self) -> Result<Reloaded, ApiError> {
         let (sender, outcome) = oneshot::channel();
         // If the daemon is stopping, `sender` is dropped, and `outcome` fails.
         let _ = self.control.send(Control::Reload(sender)).await;
         (outcome.await)
-            .map_err(|_| Fault::new(StatusCode::SERVICE_UNAVAILABLE, "pannier is stopping"))?
-            .map_err(|error| Fault::new(StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}")))
+            .map_err(|_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "pannier is stopping"))?
+            .map_err(|error| ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}")))
     }
 
     async fn warm(&self, Warm { url, max_bytes }: Warm) -> Warmed {
@@ -243,33 +244,33 @@ impl Admin {
         }
     }
 
-    async fn popular(&self, backend: &Url) -> Result<Reply, Fault> {
+    async fn popular(&self, backend: &Url) -> Result<Reply, ApiError> {
         let listed = self
             .proxy
             .cache()
             .popular(backend, hints::MAX_POPULAR_ITEMS)
             .await;
         ok(listed.map_err(|error| {
-            let cure = match error {
+            let advice = match error {
                 WarmError::Upstream(_) => "",
                 _ => "; it needs `pannier origin --list-popular`",
             };
             let origin = backend.origin();
-            let sentence = format!("{origin} did not list its most-read files: {error}{cure}");
-            Fault::new(StatusCode::BAD_GATEWAY, sentence)
+            let message = format!("{origin} did not list its most-read files: {error}{advice}");
+            ApiError::new(StatusCode::BAD_GATEWAY, message)
         })?)
     }
 
-    fn switch_policy(&self, wanted: SwitchPolicy) -> Result<SwitchPolicy, Fault> {
+    fn switch_policy(&self, wanted: SwitchPolicy) -> Result<SwitchPolicy, ApiError> {
         let cache = self.proxy.cache();
-        let spec: Spec = settings::live_policy(&wanted.policy).map_err(Fault::bad)?;
+        let spec: Spec = settings::live_policy(&wanted.policy).map_err(ApiError::bad_request)?;
         let partition = wanted
             .partition
             .unwrap_or_else(|| DEFAULT_PARTITION.to_owned());
         if !cache.switch_policy(&partition, &spec) {
             let names: Vec<_> = cache.partitions().into_iter().map(|it| it.name).collect();
             let names = names.join(", ");
-            return Err(Fault::bad(format!(
+            return Err(ApiError::bad_request(format!(
                 "there is no partition `{partition}`, only {names}"
             )));
         }
@@ -281,19 +282,19 @@ impl Admin {
     }
 }
 
-async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Fault> {
+async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, ApiError> {
     let bytes = Limited::new(body, MAX_BODY_BYTES)
         .collect()
         .await
         .map_err(|_| {
-            let sentence = format!(
+            let message = format!(
                 "the body broke off, or is over the limit of {} KiB",
                 MAX_BODY_BYTES >> 10
             );
-            Fault::new(StatusCode::PAYLOAD_TOO_LARGE, sentence)
+            ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message)
         })?;
     serde_json::from_slice(&bytes.to_bytes()).map_err(|error| {
-        Fault::bad(format!(
+        ApiError::bad_request(format!(
             "the body is not the JSON that this path takes: {error}"
         ))
     })

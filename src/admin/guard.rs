@@ -26,7 +26,7 @@ pub enum Refusal {
 }
 
 /// `local` is the address on which the connection arrived.
-pub fn admit(request: &Parts, local: IpAddr, token: &Token) -> Result<(), Refusal> {
+pub fn authorize(request: &Parts, local: IpAddr, token: &Token) -> Result<(), Refusal> {
     let field = |name| request.headers.get(name).and_then(|v| v.to_str().ok());
     let addressed = field(HOST).and_then(|host| Url::new(false, host, "/").ok());
     let addressed =
@@ -46,7 +46,7 @@ pub fn admit(request: &Parts, local: IpAddr, token: &Token) -> Result<(), Refusa
     }
 }
 
-/// Any other name could be one that an attacker's DNS points here. The port is not compared, since
+/// Any other name could be used for DNS rebinding. The port is not compared, since
 /// a forwarded port differs from the one that is bound.
 fn is_own_host(host: &str, local: IpAddr) -> bool {
     match host.parse::<IpAddr>() {

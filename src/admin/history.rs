@@ -1,27 +1,30 @@
 //! The running totals over time, for the dashboard's charts, in bounded memory.
 
+use std::time::Duration;
+
 use super::wire::Sample;
 
 const MAX_SAMPLES: usize = 240;
 /// With [`MAX_SAMPLES`], a little over a day.
-const MAX_SPACING_MS: u64 = 512_000;
+const MAX_SPACING: Duration = Duration::from_secs(512);
 
-/// Covers the whole run, ever more coarsely, until that is a day; from then on, the last day.
+/// Covers the whole run by doubling the spacing of its samples. After about a day, it drops the
+/// oldest sample instead.
 pub struct History {
     samples: Vec<Sample>,
-    spacing_ms: u64,
+    spacing: Duration,
 }
 
 impl History {
     pub fn new() -> Self {
         Self {
             samples: Vec::new(),
-            spacing_ms: 1000,
+            spacing: Duration::from_secs(1),
         }
     }
 
     pub fn offer(&mut self, sample: Sample) {
-        let slot = |sample: &Sample| sample.at / self.spacing_ms;
+        let slot = |sample: &Sample| sample.uptime().as_secs() / self.spacing.as_secs();
         if (self.samples.last()).is_some_and(|last| slot(last) >= slot(&sample)) {
             return;
         }
@@ -29,10 +32,10 @@ impl History {
         if self.samples.len() <= MAX_SAMPLES {
             return;
         }
-        if self.spacing_ms < MAX_SPACING_MS {
+        if self.spacing < MAX_SPACING {
             // Samples are totals, so dropping one loses no count.
             self.samples = self.samples.iter().copied().step_by(2).collect();
-            self.spacing_ms *= 2;
+            self.spacing *= 2;
         } else {
             self.samples.remove(0);
         }
@@ -59,7 +62,7 @@ mod tests {
             }
             let samples = history.samples();
             assert!((MAX_SAMPLES / 2..=MAX_SAMPLES).contains(&samples.len()));
-            samples[0].at / 1000
+            samples[0].uptime().as_secs()
         };
         assert_eq!(run(0..3600), 0);
         let week = 7 * 86_400;

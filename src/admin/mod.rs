@@ -112,10 +112,9 @@ impl Admin {
         // The page holds no data. It is also the body of a 401, because after a reload or in a new
         // tab the token is only in the browser's storage, where the page's script finds it.
         let dashboard = |status| reply(status, HTML, include_str!("assets/dashboard.html"));
-        let outcome = match (
-            guard::admit(&head, local, &self.token),
-            path.strip_prefix("/api/"),
-        ) {
+        let authorized = guard::authorize(&head, local, &self.token)
+            .inspect_err(|refusal| tracing::debug!(?refusal, "not authorized"));
+        let outcome = match (authorized, path.strip_prefix("/api/")) {
             (Err(refusal @ Refusal::NoToken), _) => {
                 if path == "/"
                     && let Some(redirect) = self.redeem_ticket(&head.uri)
@@ -138,9 +137,9 @@ impl Admin {
             (Ok(()), None) if reads && path == "/" => Ok(dashboard(StatusCode::OK)),
             (Ok(()), Some(name)) if reads => self.get(name, &head.uri).await,
             (Ok(()), Some(name)) if head.method == Method::POST => self.post(name, body).await,
-            (Ok(()), _) => Err(api::Fault::unknown()),
+            (Ok(()), _) => Err(api::ApiError::unknown()),
         };
-        outcome.unwrap_or_else(|fault| failure(fault.status, fault.sentence))
+        outcome.unwrap_or_else(|error| failure(error.status, error.message))
     }
 
     /// Sends a browser whose link carries a valid ticket on to the link that carries the token.
@@ -159,14 +158,14 @@ impl Admin {
 
     /// Saves the token and the address for the commands, and says whether that worked. The proxy
     /// serves even on an unwritable disk, of which the store has already warned.
-    fn publish(&self) -> bool {
+    fn save_credentials(&self) -> bool {
         let saved = self.token.save(&self.data_dir, self.addresses.admin);
         saved
             .inspect_err(|error| tracing::debug!("cannot save the admin token yet: {error}"))
             .is_ok()
     }
 
-    /// What anyone who can reach the port may read: none of it holds a URL.
+    /// The paths that need no token. None of their answers holds a URL's path.
     fn public(&self, path: &str) -> Option<Reply> {
         Some(match path {
             "/metrics" => match TextEncoder::new().encode_to_string(&self.registry.gather()) {

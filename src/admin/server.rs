@@ -5,17 +5,20 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::MissedTickBehavior;
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use super::Admin;
 use crate::message::Body;
 
-/// Past this the oldest is closed, so that idle connections cannot lock a health check out.
+/// Past this number the oldest connection is closed, so that idle connections cannot lock a health check out.
 const MAX_CONNECTIONS: usize = 128;
 /// For a request's header, and for the wait before one.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -25,11 +28,11 @@ pub type Serving = AbortOnDropHandle<()>;
 
 impl Admin {
     pub fn serve(self, listener: TcpListener) -> Serving {
-        let published = self.publish();
-        AbortOnDropHandle::new(tokio::spawn(Arc::new(self).accept(listener, published)))
+        let saved = self.save_credentials();
+        AbortOnDropHandle::new(tokio::spawn(Arc::new(self).accept(listener, saved)))
     }
 
-    async fn accept(self: Arc<Self>, listener: TcpListener, mut published: bool) {
+    async fn accept(self: Arc<Self>, listener: TcpListener, mut saved: bool) {
         let mut connections = VecDeque::<AbortOnDropHandle<()>>::new();
         let mut seconds = tokio::time::interval(Duration::from_secs(1));
         seconds.set_missed_tick_behavior(MissedTickBehavior::Skip);
@@ -38,18 +41,20 @@ impl Admin {
                 biased;
                 _ = seconds.tick() => {
                     self.history.lock().offer(self.traffic().totals);
-                    published = published || (self.proxy.cache().is_writable() && self.publish());
+                    saved = saved || (self.proxy.cache().is_writable() && self.save_credentials());
                     continue;
                 }
                 accepted = listener.accept() => accepted,
             };
             connections.retain(|connection| !connection.is_finished());
             if connections.len() == MAX_CONNECTIONS {
+                tracing::debug!("closing the oldest admin connection: there are too many");
                 connections.pop_front();
             }
             match accepted {
-                Ok((socket, _)) => {
-                    let task = tokio::spawn(self.clone().converse(socket));
+                Ok((socket, peer)) => {
+                    let span = tracing::debug_span!("admin_connection", %peer);
+                    let task = tokio::spawn(self.clone().serve_connection(socket).instrument(span));
                     connections.push_back(AbortOnDropHandle::new(task));
                 }
                 // Most likely there is no descriptor left, until the proxy sheds a connection.
@@ -58,13 +63,21 @@ impl Admin {
         }
     }
 
-    async fn converse(self: Arc<Self>, socket: TcpStream) {
+    async fn serve_connection(self: Arc<Self>, socket: TcpStream) {
         let Ok(local) = socket.local_addr() else {
             return;
         };
         let admin = &*self;
-        let service = service_fn(|request| async move {
-            Ok::<_, Infallible>(admin.answer(request, local.ip()).await.map(Body::Whole))
+        let service = service_fn(|request: Request<Incoming>| {
+            // Not the query, which may hold the token.
+            let (method, path) = (request.method(), request.uri().path());
+            let span = tracing::debug_span!("request", %method, path);
+            let answer = async move {
+                let reply = admin.answer(request, local.ip()).await;
+                tracing::debug!(status = reply.status().as_u16(), "answered");
+                Ok::<_, Infallible>(reply.map(Body::Whole))
+            };
+            answer.instrument(span)
         });
         let served = http1::Builder::new()
             .timer(TokioTimer::new())

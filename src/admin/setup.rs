@@ -32,7 +32,7 @@ impl SetupPage {
         let (host, port) = address_for(visit);
         match visit.url.path() {
             "/" => self.page(&host, port),
-            // The page asks for this under another origin, and it tells nothing but the name.
+            // The set-up page's live check fetches this from another origin. It reveals nothing.
             "/check" => with(
                 ok(TEXT, "pannier".into()),
                 header::ACCESS_CONTROL_ALLOW_ORIGIN,
@@ -79,7 +79,7 @@ impl SetupPage {
             .replace("{port}", &port.to_string())
             .replace("{host}", &escape_html(host));
         let mut page = reply(StatusCode::OK, HTML, page);
-        // The policy ends in connect-src, which the live check widens.
+        // CONTENT_POLICY ends in connect-src, so this lets the live check reach OWN_HOST.
         let policy = format!("{CONTENT_POLICY} http://{OWN_HOST} https://{OWN_HOST}");
         if let Ok(policy) = HeaderValue::try_from(policy) {
             (page.headers_mut()).insert(header::CONTENT_SECURITY_POLICY, policy);

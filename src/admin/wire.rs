@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -89,7 +90,7 @@ pub struct Traffic {
 /// Running totals at one moment.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Sample {
-    /// Milliseconds since the daemon started.
+    /// [`Self::uptime`] in milliseconds, as the JSON has it.
     pub at: u64,
     /// Requests that the cache was asked about: not tunnels, bypasses or errors.
     pub lookups: u64,
@@ -97,4 +98,11 @@ pub struct Sample {
     pub hits: u64,
     pub bytes_served: u64,
     pub bytes_saved: u64,
+}
+
+impl Sample {
+    /// How long the daemon had run when the sample was taken.
+    pub fn uptime(&self) -> Duration {
+        Duration::from_millis(self.at)
+    }
 }

@@ -80,7 +80,8 @@ fn compose(
     banner + "\n"
 }
 
-/// Scanners want dark on light, so the glyphs draw the light modules, as a dark terminal shows them.
+/// Scanners need dark modules on a light ground. A terminal's glyphs are light on dark, so they draw
+/// the light modules.
 fn qr_code(url: &str, colour: bool) -> String {
     let Ok(code) = QrCode::with_error_correction_level(url, EcLevel::L) else {
         return String::new();

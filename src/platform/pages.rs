@@ -19,8 +19,8 @@ use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 /// Below this, one write that copies is cheaper than two calls that do not.
-const WORTH_IT: usize = 64 << 10;
-/// Each costs a descriptor.
+const MIN_LENGTH: usize = 64 << 10;
+/// Each memory file costs a descriptor.
 const MAX_FILES: usize = 256;
 
 /// The mappings by their first address, with their lengths.
@@ -35,16 +35,17 @@ impl AsRef<[u8]> for Mapping {
 }
 
 impl Drop for Mapping {
-    /// Runs before the mapping goes, so a listed address is never another allocation's.
+    /// Runs before the memory is unmapped, so `MAPPED` never lists an address that has been reused.
     fn drop(&mut self) {
         MAPPED.write().remove(&self.0.as_ptr().addr());
     }
 }
 
-/// A copy in a memory file, if that is worth it and one can be had.
+/// Copies `bytes` to a memory file, if they are long enough and a descriptor can be spared.
 pub fn sendable_without_copy(bytes: &[u8]) -> Option<Bytes> {
     let descriptors = || rlimit::Resource::NOFILE.get_soft().unwrap_or(0) as usize;
-    let wanted = bytes.len() >= WORTH_IT && MAPPED.read().len() < MAX_FILES.min(descriptors() / 32);
+    let wanted =
+        bytes.len() >= MIN_LENGTH && MAPPED.read().len() < MAX_FILES.min(descriptors() / 32);
     wanted.then(|| map(bytes).ok())?.map(Bytes::from_owner)
 }
 
@@ -91,7 +92,7 @@ pub fn poll_send(
     };
     let last = slices
         .split_last()
-        .filter(|(body, _)| body.len() >= WORTH_IT);
+        .filter(|(body, _)| body.len() >= MIN_LENGTH);
     let mapped = last.and_then(|(body, head)| Some((file_of(body)?, body.len(), head)));
     let send = || {
         let Some(((file, offset), length, head)) = &mapped else {
