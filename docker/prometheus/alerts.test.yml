@@ -39,6 +39,23 @@ tests:
             exp_annotations:
               summary: a fails 10% of its requests.
 
+  - name: a backend's errors count as a share of its answers, and a 404 is none
+    interval: 1m
+    input_series:
+      - { series: 'pannier_upstream_responses_total{instance="a", class="5xx"}', values: 0+20x20 }
+      - { series: 'pannier_upstream_responses_total{instance="a", class="2xx"}', values: 0+80x20 }
+      - { series: 'pannier_upstream_responses_total{instance="busy", class="5xx"}', values: 0+40x20 }
+      - { series: 'pannier_upstream_responses_total{instance="busy", class="4xx"}', values: 0+960x20 }
+      - { series: 'pannier_upstream_responses_total{instance="once", class="5xx"}', values: 0 9+0x19 }
+    alert_rule_test:
+      - { alertname: PannierBackendErrors, eval_time: 9m }
+      - alertname: PannierBackendErrors
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: a gets 5xx for 20% of its requests to backends.
+
   - name: a backend is missed only while something fails
     interval: 1m
     input_series:

@@ -21,6 +21,17 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} fails {{ $value | humanizePercentage }} of its requests."
 
+      # A backend's own 5xx is no error of the proxy's, and a stale copy may hide it from clients.
+      - alert: PannierBackendErrors
+        expr: |
+          sum without (class) (rate(pannier_upstream_responses_total{class="5xx"}[5m]))
+            / sum without (class) (rate(pannier_upstream_responses_total[5m])) > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} gets 5xx for {{ $value | humanizePercentage }} of its requests to backends."
+
       # Stale answers hide an outage from the error rate. A link keeps its last known state, so a
       # backend that nobody asks for any more counts only while something still fails.
       - alert: PannierBackendGone

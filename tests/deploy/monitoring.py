@@ -24,6 +24,7 @@ from harness import (
 )
 
 PROMETHEUS, REDIS, CLOSED = 9090, 6379, 1
+METRICS = ".well-known/cache-hints/metrics"
 FILES, MAX_REQUESTS = 200, 5000
 DASHBOARD = json.loads((REPO / "docker/grafana/dashboards/pannier.json").read_text())
 # What Grafana puts in place of each variable.
@@ -61,10 +62,11 @@ def targets() -> Iterator[tuple[str, dict[str, str]]]:
 
 
 def make_traffic(stop: threading.Event) -> None:
-    """Skewed requests for more than the cache holds, and some for a backend that is not there."""
+    """Skewed requests for more than the cache holds, and some that fail or cannot be stored."""
+    odd = {8: f"/{METRICS}", 9: f"http://127.0.0.1:{CLOSED}/"}
     weights = [1 / rank for rank in range(1, FILES + 1)]
     for name in random.Random(1).choices(range(FILES), weights, k=MAX_REQUESTS):
-        get(PROXY, f"http://127.0.0.1:{CLOSED}/" if name == 9 else f"/{name}")
+        get(PROXY, odd.get(name, f"/{name}"))
         if stop.wait(0.02):
             return
 
@@ -107,7 +109,7 @@ class Monitoring(Scenarios):
         self.assertEqual(up, {"pannier": 1, "pannier-origin": 1})
 
     def test_promtool_finds_no_fault_in_the_metrics(self) -> None:
-        origin = get(BACKEND, "/.well-known/cache-hints/metrics")
+        origin = get(BACKEND, f"/{METRICS}")
         for answer in (get(ADMIN, "/metrics"), origin):
             self.assertIn(b"# TYPE pannier_", answer.body)
             run("promtool", "check", "metrics", stdin=answer.body.decode())
