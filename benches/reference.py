@@ -157,6 +157,18 @@ def own_policies(sim: Simulator, rows: list[Row]) -> Iterator[bool]:
         )
 
 
+def on_traces(sim: Simulator) -> Iterator[bool]:
+    reference = sim.traces / "reference.csv"
+    if not reference.is_file():
+        sys.exit(f"{reference} is missing; CONTRIBUTING.md says what the folder holds")
+    with reference.open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    library = [row for row in rows if row["source"] == "libcachesim"]
+    yield from against_thesis(sim, [row for row in rows if row["source"] == "thesis"])
+    yield from against_libcachesim(sim, library)
+    yield from own_policies(sim, library)
+
+
 def batching(sim: Simulator) -> Iterator[bool]:
     single, batch = sim.results(
         "--generate", "afs", "--prime", "--consistency", "mmwp,mmwp-batch"
@@ -177,22 +189,16 @@ def main() -> int:
     parser.add_argument(
         "--pannier", default="target/release/pannier", help="the binary"
     )
-    parser.add_argument("--traces", type=Path, default=Path("../shared/traces"))
+    parser.add_argument(
+        "--traces",
+        type=Path,
+        help="the folder of traces; without it, only generated workloads are run",
+    )
     arguments = parser.parse_args()
-    reference = arguments.traces / "reference.csv"
-    if not reference.is_file():
-        sys.exit(f"{reference} is missing; give the folder of traces with --traces")
-    with reference.open(newline="") as file:
-        rows = list(csv.DictReader(file))
-    thesis = [row for row in rows if row["source"] == "thesis"]
-    library = [row for row in rows if row["source"] == "libcachesim"]
-    sim = Simulator(arguments.pannier, arguments.traces)
-    verdicts = [
-        *against_thesis(sim, thesis),
-        *against_libcachesim(sim, library),
-        *own_policies(sim, library),
-        *batching(sim),
-    ]
+    sim = Simulator(arguments.pannier, arguments.traces or Path())
+    if not arguments.traces:
+        print("not run: the claims on traces; CONTRIBUTING.md says where to get them")
+    verdicts = [*(on_traces(sim) if arguments.traces else ()), *batching(sim)]
     return 0 if all(verdicts) else 1
 
 

@@ -2,6 +2,7 @@
 """Replay a trace over HTTP through a running pannier, beside an ideal LRU of the same size.
 
 The trace is a CSV file with `key` and `size` columns, or one key a line, gzipped or not.
+Without --trace, it is 12,000 generated requests with Zipf popularity.
 Every body is compared byte for byte, and /metrics with the backend's own count.
 Exits with 1 if either differs, or if the hit ratio is further than --within from the LRU's.
 """
@@ -11,6 +12,7 @@ import csv
 import gzip
 import hashlib
 import io
+import random
 import sys
 import tempfile
 import threading
@@ -34,6 +36,13 @@ def read_trace(path: Path, default_size: int) -> list[Request]:
         return [(key, default_size) for key in text.split()]
     records = (dict(zip(names, row)) for row in rows[1:])
     return [(r["key"], int(r.get("size", default_size))) for r in records]
+
+
+def generate() -> list[Request]:
+    rng = random.Random(1)
+    sizes = (round(rng.lognormvariate(9, 1.2)) for _ in range(3000))
+    objects = [(str(rank), size) for rank, size in enumerate(sizes, 1)]
+    return rng.choices(objects, [1 / int(key) for key, _ in objects], k=12_000)
 
 
 def ideal_lru(requests: list[Request], capacity: int) -> int:
@@ -90,7 +99,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--pannier", metavar="BINARY", type=Path, required=True)
-    parser.add_argument("--trace", metavar="FILE", type=Path, required=True)
+    parser.add_argument("--trace", metavar="FILE", type=Path)
     parser.add_argument("--capacity", metavar="BYTES", type=int, required=True)
     parser.add_argument("--policy", default="lru")
     parser.add_argument("--last", metavar="N", type=int, default=0)
@@ -99,7 +108,8 @@ def main() -> int:
     )
     parser.add_argument("--within", metavar="POINTS", type=float, default=100)
     args = parser.parse_args()
-    requests = read_trace(args.trace, args.size)[-args.last :]
+    trace = read_trace(args.trace, args.size) if args.trace else generate()
+    requests = trace[-args.last :]
     if not requests:
         parser.error(f"{args.trace} holds no requests")
 
