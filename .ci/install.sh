@@ -11,7 +11,7 @@ cargo package --locked --no-verify --allow-dirty --target-dir "$work"
 mkdir "$work/crate"
 # With the archive's old dates, cargo could take the checkout's build for this one.
 tar --extract --touch --strip-components 1 --file "$work"/package/pannier-*.crate -C "$work/crate"
-for file in Cargo.lock README.md LICENSE-MIT LICENSE-APACHE config/pannier.{toml,service}; do
+for file in Cargo.lock README.md LICENSE-MIT LICENSE-APACHE config/pannier.{toml,service,plist}; do
   cmp -s "$file" "$work/crate/$file" || {
     echo "the crate lacks $file" >&2
     exit 1

@@ -8,9 +8,9 @@ COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
     target=$(rustc --print host-tuple) \
-    && RUSTFLAGS="-C target-feature=+crt-static" cargo build --release --locked --target "$target" \
+    && RUSTFLAGS="-C target-feature=+crt-static" cargo build --profile dist --locked --target "$target" \
     && mkdir -p /out/data \
-    && cp "target/$target/release/pannier" /etc/ssl/certs/ca-certificates.crt /out/
+    && cp "target/$target/dist/pannier" /etc/ssl/certs/ca-certificates.crt /out/
 
 # To pull and compile nothing, give `--build-context parts=DIR`, where DIR holds a static `pannier`,
 # `ca-certificates.crt` and an empty directory `data`.

@@ -1,5 +1,6 @@
 """An installed pannier, with the checkout hidden, and the files that go with it."""
 
+import plistlib
 import shutil
 import subprocess
 from pathlib import Path
@@ -12,11 +13,14 @@ MAX_EXPOSURE = 15
 
 class Installed(Scenarios):
     unit: Path
+    agent: list[str]
 
     @classmethod
     def setUpClass(cls) -> None:
         super().setUpClass()
         cls.unit = Path(shutil.copy(REPO / "config/pannier.service", cls.scratch))
+        plist = plistlib.loads((REPO / "config/pannier.plist").read_bytes())
+        cls.agent = plist["ProgramArguments"]
         cls.mount("--types=tmpfs", "empty", REPO)
 
     def test_with_no_settings_it_caches_and_serves_its_pages(self) -> None:
@@ -54,6 +58,19 @@ class Installed(Scenarios):
         done = subprocess.run(groff, capture_output=True, text=True, check=True)
         self.assertEqual(done.stderr, "")
         self.assertIn("--backend", done.stdout)
+
+    def test_the_launchd_agents_command_serves_until_it_is_stopped(self) -> None:
+        self.mount("--bind", PANNIER.parent, "/usr/local/bin")
+        home = self.directory()
+        for folder in (".config/pannier", "Library/Logs"):
+            (home / folder).mkdir(parents=True)
+        settings = "proxy.listen = '127.0.0.1:3129'\nadmin.listen = '127.0.0.1:9129'"
+        (home / ".config/pannier/pannier.toml").write_text(settings)
+        agent = self.serve(9129, "env", f"HOME={home}", *self.agent)
+        await_ok(9129, "/readyz")
+        run("env", "-i", f"HOME={home}", PANNIER, "stop")
+        self.assertEqual(agent.child.wait(), 0)
+        self.assertIn("listening", (home / "Library/Logs/pannier.log").read_text())
 
     def test_systemd_accepts_the_unit_and_finds_it_hardened(self) -> None:
         self.mount("--bind", PANNIER.parent, "/usr/local/bin")
