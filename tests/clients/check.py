@@ -24,6 +24,15 @@ from servers import (
 
 HERE = Path(__file__).parent
 OKHTTP = "/usr/share/java/okhttp.jar:/usr/share/java/okio.jar"
+NODE_TRUST = """
+const { hostname, port } = new URL(process.env.https_proxy), target = new URL(process.argv[1]);
+http.request({ hostname, port, method: "CONNECT", path: target.host }).end().on("connect", (_, socket) => {
+  const secure = tls.connect({ socket, servername: target.hostname }, () => {
+    console.log(secure.getPeerCertificate().issuer.CN);
+    secure.destroy();
+  });
+});
+"""
 
 
 class Reply(NamedTuple):
@@ -101,6 +110,21 @@ def fetch_with_each(proxy: Proxy, base: str, when: str, hit: bool) -> None:
         version = over_tls if base.startswith("https") else "1.1"
         seen = (reply.version, reply.status, "; hit" in reply.cache_status, reply.body)
         expect(f"{name}, {when}", seen == (version, "200", hit, f"for {name}"), reply)
+
+
+def run_each(launcher: list[object], base: str) -> None:
+    """Under `pannier run`, clients need no option to use the proxy or to trust its CA."""
+    url = f"{base}/curl.txt"
+    urllib = f"import urllib.request as r; print(r.urlopen('{url}').headers)"
+    for name, command in [
+        ("curl", ["curl", "-sSi", url]),
+        ("urllib", [sys.executable, "-c", urllib]),
+    ]:
+        output = run(*launcher, *command)
+        expect(f"{name} under pannier run", "pannier; hit" in output, output)
+    # Node before 22.21 ignores the proxy variables, so this script opens the tunnel.
+    output = run(*launcher, "node", "-e", NODE_TRUST, url)
+    expect("Node trusts the CA under pannier run", "pannier CA" in output, output)
 
 
 def leaf_of(proxy: Proxy, port: int) -> str:
@@ -222,6 +246,7 @@ def main(pannier: str, work: Path) -> None:
 
         fetch_with_each(proxy, https, "backend stopped", hit=True)
         browse(proxy, https, "backend stopped", key)
+        run_each([pannier, "run", *data, "--"], https)
         reply = curl(proxy, f"http://localhost:{plain}/curl.txt", "--proxytunnel")
         expect("curl, plain HTTP inside CONNECT", "; hit" in reply.cache_status, reply)
 
