@@ -3,6 +3,7 @@
 #[derive(PartialEq)]
 pub enum Signal {
     Stop,
+    #[cfg_attr(windows, expect(dead_code, reason = "Windows has no such signal"))]
     Reload,
 }
 
