@@ -15,6 +15,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use time::{Duration, OffsetDateTime};
 
+use super::crypto::generate_key;
 use crate::platform::{create_private_dir, private_file, write_atomically};
 
 /// The key and the certificate share a file, so that no crash can leave one without the other.
@@ -86,12 +87,7 @@ impl Ca {
 
     /// The certificate alone, without the key.
     pub fn pem(&self) -> String {
-        let mut pem = String::from("-----BEGIN CERTIFICATE-----\n");
-        for line in self.certificate.chunks(48) {
-            BASE64_STANDARD.encode_string(line, &mut pem);
-            pem.push('\n');
-        }
-        pem + "-----END CERTIFICATE-----\n"
+        pem(&self.certificate)
     }
 
     /// Signs a server certificate for one name or address.
@@ -116,8 +112,18 @@ impl Ca {
     }
 }
 
+/// A certificate in PEM form.
+pub fn pem(certificate: &[u8]) -> String {
+    let mut pem = String::from("-----BEGIN CERTIFICATE-----\n");
+    for line in certificate.chunks(48) {
+        BASE64_STANDARD.encode_string(line, &mut pem);
+        pem.push('\n');
+    }
+    pem + "-----END CERTIFICATE-----\n"
+}
+
 fn generate(now: OffsetDateTime) -> Result<String, rcgen::Error> {
-    let key = KeyPair::generate()?;
+    let key = generate_key()?;
     let mut params = ca_params(&name_for(&key));
     params.not_before = now - BACKDATING;
     params.not_after = now + CA_LIFETIME;
@@ -190,6 +196,19 @@ mod tests {
         assert!(!ca.pem().contains("PRIVATE"));
         let parsed = CertificateDer::from_pem_slice(ca.pem().as_bytes()).unwrap();
         assert_eq!(&*parsed, ca.der());
+    }
+
+    #[test]
+    fn a_new_ca_has_a_p256_key_and_an_older_p384_one_stays_in_use() {
+        let directory = tempfile::tempdir().unwrap();
+        let algorithm = || open(directory.path()).unwrap().issuer.key().algorithm();
+        assert_eq!(algorithm(), &rcgen::PKCS_ECDSA_P256_SHA256);
+
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).unwrap();
+        let certificate = ca_params(&name_for(&key)).self_signed(&key).unwrap();
+        let older = key.serialize_pem() + &certificate.pem();
+        fs::write(directory.path().join(FILE), older).unwrap();
+        assert_eq!(algorithm(), &rcgen::PKCS_ECDSA_P384_SHA384);
     }
 
     #[cfg(unix)]

@@ -8,7 +8,8 @@ use rustls::ServerConfig;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::server::{ServerSessionMemoryCache, StoresServerSessions};
 
-use super::{Ca, CaError, provider};
+use super::ca::{Ca, CaError};
+use super::crypto::{generate_key, provider};
 use crate::clock::Now;
 
 const MAX_LEAVES: u64 = 1024;
@@ -29,7 +30,7 @@ impl Leaves {
     pub fn new(ca: Ca) -> Result<Self, CaError> {
         Ok(Self {
             ca,
-            key: KeyPair::generate()?,
+            key: generate_key()?,
             sessions: ServerSessionMemoryCache::new(MAX_SESSIONS),
             configs: Cache::new(MAX_LEAVES),
         })

@@ -1,26 +1,18 @@
-//! TLS towards clients: the CA, certificates made on demand, and which tunnels are intercepted.
+//! TLS: the CA, certificates made on demand, which tunnels are intercepted, and which servers are
+//! trusted.
 
 mod ca;
+mod crypto;
 mod hello;
 mod leaves;
 mod list;
 mod rejections;
+mod trust;
 
-use std::sync::Arc;
-
-use rustls::crypto::CryptoProvider;
-
-pub use self::ca::{Ca, CaError};
+pub use self::ca::{Ca, CaError, pem};
+pub use self::crypto::provider;
 pub use self::hello::{Hello, HelloReader, Sniffed};
 pub use self::leaves::Leaves;
 pub use self::list::InterceptList;
 pub use self::rejections::{Client, REJECTION_MEMORY, Rejections};
-
-/// The cryptography for both sides of the proxy.
-#[expect(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but it is small and builds without CMake"
-)]
-pub fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
+pub use self::trust::{RootError, client_config, read_roots, system_roots};
