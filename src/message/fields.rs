@@ -2,9 +2,10 @@
 //! names, which some embedded clients compare, and is stored and sent without being rebuilt.
 
 use std::fmt;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 /// Spare bytes in a copy, for the line or two that is added to it.
 const ROOM: usize = 96;
@@ -15,7 +16,11 @@ pub struct Fields {
     lines: Bytes,
     /// The [`mark`] of each name, which answers most searches for an absent one with no scan.
     marks: u64,
+    reason: Option<Arc<Reason>>,
 }
+
+/// A status with the reason phrase that the backend gave it.
+type Reason = (StatusCode, Box<[u8]>);
 
 /// One of 64 bits, the same for a name in any case.
 #[inline]
@@ -64,7 +69,22 @@ impl Fields {
         Some(Self {
             lines: bytes,
             marks,
+            reason: None,
         })
+    }
+
+    /// Remembers the backend's own reason phrase, which holds no control character but a tab.
+    /// Copies keep it, but it is no part of [`Self::as_bytes`], and so is not stored on disk.
+    pub fn set_reason(&mut self, status: StatusCode, phrase: &[u8]) {
+        let is_text = phrase.iter().all(|&b| b == b'\t' || !b.is_ascii_control());
+        self.reason = (is_text && !phrase.is_empty()).then(|| Arc::new((status, phrase.into())));
+    }
+
+    /// The backend's own reason phrase, if it gave one for `status`.
+    #[inline]
+    pub fn reason(&self, status: StatusCode) -> Option<&[u8]> {
+        let (given_for, phrase) = self.reason.as_deref()?;
+        (*given_for == status).then_some(phrase)
     }
 
     pub fn as_bytes(&self) -> &Bytes {
@@ -116,9 +136,16 @@ impl Fields {
         self.first(name).is_some()
     }
 
+    fn empty_copy(&self) -> FieldsMut {
+        FieldsMut {
+            reason: self.reason.clone(),
+            ..FieldsMut::with_capacity(self.lines.len() + ROOM)
+        }
+    }
+
     /// A copy to add to, of the lines whose names `keep` accepts.
     pub fn filter(&self, mut keep: impl FnMut(&[u8]) -> bool) -> FieldsMut {
-        let mut out = FieldsMut::with_capacity(self.lines.len() + ROOM);
+        let mut out = self.empty_copy();
         for (name, value) in self.iter().filter(|(name, _)| keep(name)) {
             out.push(name, value);
         }
@@ -127,7 +154,7 @@ impl Fields {
 
     /// A copy to add to, less the lines called one of `names`.
     pub fn without(&self, names: &[&str]) -> FieldsMut {
-        let mut out = FieldsMut::with_capacity(self.lines.len() + ROOM);
+        let mut out = self.empty_copy();
         if !names.iter().any(|name| self.may_have(name)) {
             out.extend(self);
             return out;
@@ -185,6 +212,7 @@ impl<'a> FromIterator<(&'a str, &'a str)> for Fields {
 pub struct FieldsMut {
     lines: Vec<u8>,
     marks: u64,
+    reason: Option<Arc<Reason>>,
 }
 
 impl FieldsMut {
@@ -192,6 +220,7 @@ impl FieldsMut {
         Self {
             lines: Vec::with_capacity(bytes),
             marks: 0,
+            reason: None,
         }
     }
 
@@ -225,10 +254,15 @@ impl FieldsMut {
     }
 
     pub fn freeze(&mut self) -> Fields {
-        let Self { lines, marks } = std::mem::take(self);
+        let Self {
+            lines,
+            marks,
+            reason,
+        } = std::mem::take(self);
         Fields {
             lines: lines.into(),
             marks,
+            reason,
         }
     }
 }

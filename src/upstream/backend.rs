@@ -1,7 +1,7 @@
 //! The table of backends, each with its idle connections, its limit and its health.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 
@@ -12,6 +12,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::error::Kind;
 use super::link::{BackendLink, Health, Link};
+use super::login::offers_login;
+use super::pool::{self, IDLE_TIMEOUT, IdleCount, Owner};
 use super::tap::{Listener, Tap};
 use super::{Connection, Options, Stream, http1, http2};
 use crate::access::Reach;
@@ -23,7 +25,6 @@ const MAX_IDLE: usize = 1024;
 /// nginx ends a connection after 1,000 requests, and refuses the uploads then on their way, which
 /// cannot be sent again. Leaving first avoids that.
 const MAX_HTTP2_REQUESTS: u32 = 990;
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// Backends that are named in the metrics: the first to get into trouble.
 const MAX_LABELLED: usize = 16;
@@ -41,8 +42,7 @@ pub(super) struct Backends {
 /// What all backends share.
 struct Common {
     offline: AtomicBool,
-    idle: AtomicUsize,
-    max_idle: usize,
+    idle: Arc<IdleCount>,
     max_connections: usize,
 }
 
@@ -51,14 +51,13 @@ pub(super) struct Backend {
     common: Arc<Common>,
     permits: Semaphore,
     pool: Mutex<Pool>,
+    idle: Arc<pool::Pool>,
     health: Mutex<Health>,
     dialling: tokio::sync::Mutex<()>,
     speaks_http1: AtomicBool,
 }
 
 struct Pool {
-    /// With the time since when each is idle; the most recent is last, and is taken first.
-    idle: Vec<(Box<http1::Connection>, Instant)>,
     shared: Vec<Multiplexed>,
     used: Instant,
 }
@@ -70,7 +69,11 @@ struct Multiplexed {
 }
 
 /// One of a backend's `max_connections`.
-pub(super) struct Lease(Arc<Backend>);
+pub(super) struct Lease {
+    backend: Arc<Backend>,
+    /// Set if the connection carries a login.
+    pub owner: Option<Arc<Owner>>,
+}
 
 impl Backends {
     pub fn new(options: &Options) -> Self {
@@ -79,8 +82,7 @@ impl Backends {
             table: RwLock::default(),
             common: Arc::new(Common {
                 offline: false.into(),
-                idle: 0.into(),
-                max_idle: MAX_IDLE.min(share),
+                idle: IdleCount::new(MAX_IDLE.min(share)),
                 max_connections: options.max_connections.min(share).max(1),
             }),
             deadline: options.deadline,
@@ -123,10 +125,10 @@ impl Backends {
                 common: self.common.clone(),
                 permits: Semaphore::new(self.common.max_connections),
                 pool: Mutex::new(Pool {
-                    idle: Vec::new(),
                     shared: Vec::new(),
                     used: now,
                 }),
+                idle: pool::Pool::new(self.common.idle.clone()),
                 health: Mutex::new(Health::new(self.deadline, now)),
                 dialling: tokio::sync::Mutex::default(),
                 speaks_http1: false.into(),
@@ -169,7 +171,7 @@ impl Backends {
         }
         if link == Link::Slow {
             // After a change of network, pooled connections swallow requests without an error.
-            backend.close_idle(Duration::ZERO);
+            backend.idle.close_idle_since(Instant::now());
             backend.pool.lock().shared.clear();
         }
         let mut labelled = self.labelled.lock();
@@ -199,7 +201,7 @@ impl Backends {
     }
 
     pub fn idle_connections(&self) -> usize {
-        self.common.idle.load(Relaxed)
+        self.common.idle.get()
     }
 
     pub fn recoveries(&self) -> broadcast::Receiver<String> {
@@ -216,7 +218,7 @@ impl Backends {
         }
         for backend in self.all() {
             if offline {
-                backend.close_idle(Duration::ZERO);
+                backend.idle.close_idle_since(Instant::now());
                 backend.pool.lock().shared.clear();
             } else {
                 backend.health().doubt(Instant::now());
@@ -244,7 +246,7 @@ async fn sweep(backends: Weak<Backends>) {
             return;
         };
         for backend in backends.all() {
-            backend.close_idle(IDLE_TIMEOUT);
+            backend.close_expired();
         }
     }
 }
@@ -276,7 +278,10 @@ impl Backend {
                 _ => return Err(Kind::Busy(self.common.max_connections)),
             },
         }
-        let lease = Lease(self.clone());
+        let lease = Lease {
+            backend: self.clone(),
+            owner: None,
+        };
         match self.common.offline.load(Relaxed) {
             true => Err(Kind::Offline),
             false => Ok(lease),
@@ -291,17 +296,7 @@ impl Backend {
         {
             return Some(Connection::Http2(shared));
         }
-        loop {
-            let mut pool = self.pool.lock();
-            let mut idle = pool.idle.iter();
-            let at = idle.rposition(|(idle, _)| may_use(reach, idle.local_only))?;
-            let (mut connection, _) = pool.idle.remove(at);
-            drop(pool);
-            self.common.idle.fetch_sub(1, Relaxed);
-            if connection.is_usable() {
-                return Some(Connection::Http1(connection));
-            }
-        }
+        self.idle.take(reach, Instant::now()).map(Connection::Http1)
     }
 
     pub fn multiplexed(&self, reach: Reach) -> Option<http2::Connection> {
@@ -344,15 +339,9 @@ impl Backend {
         self.speaks_http1.store(!http2, Relaxed);
     }
 
-    /// Closes connections that have been idle for `limit`, or that the backend has closed.
-    fn close_idle(&self, limit: Duration) {
-        let mut pool = self.pool.lock();
-        let before = pool.idle.len();
-        pool.idle
-            .retain_mut(|(idle, since)| since.elapsed() < limit && idle.is_usable());
-        self.common
-            .idle
-            .fetch_sub(before - pool.idle.len(), Relaxed);
+    fn close_expired(&self) {
+        self.idle.close_expired();
+        let (mut pool, limit) = (self.pool.lock(), IDLE_TIMEOUT);
         pool.shared.retain(
             |Multiplexed {
                  connection, used, ..
@@ -363,35 +352,36 @@ impl Backend {
     }
 }
 
-impl Drop for Backend {
-    fn drop(&mut self) {
-        let idle = self.pool.get_mut().idle.len();
-        self.common.idle.fetch_sub(idle, Relaxed);
-    }
-}
-
 fn may_use(reach: Reach, local_only: bool) -> bool {
     reach == Reach::Local || !local_only
 }
 
 impl Lease {
     pub fn authority(&self) -> &str {
-        self.0.authority()
+        self.backend.authority()
     }
 
     /// Ends the lease, keeping the connection if it can take another request.
-    pub fn give_back(self, mut connection: Box<http1::Connection>) {
-        let Backend { common, pool, .. } = &*self.0;
-        if connection.is_usable()
-            && !common.offline.load(Relaxed)
-            && common.idle.load(Relaxed) < common.max_idle
-        {
-            common.idle.fetch_add(1, Relaxed);
-            let now = Instant::now();
-            let mut pool = pool.lock();
-            pool.used = now;
-            pool.idle.push((connection, now));
+    pub fn give_back(mut self, connection: Box<http1::Connection>) {
+        if !self.backend.common.offline.load(Relaxed) {
+            self.backend.pool.lock().used = Instant::now();
+            self.backend.idle.put(connection, self.owner.take());
         }
+    }
+
+    pub fn pooled(
+        &self,
+        reach: Reach,
+        http1_only: bool,
+        headers: &http::HeaderMap,
+    ) -> Option<Connection> {
+        let own = self.owner.as_ref().and_then(|owner| {
+            self.backend
+                .idle
+                .take_owned(owner, offers_login(headers), Instant::now())
+        });
+        own.map(Connection::Http1)
+            .or_else(|| self.backend.pooled(reach, http1_only))
     }
 
     /// Makes the lease last as long as `stream`.
@@ -404,6 +394,6 @@ impl Listener for Lease {}
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.0.permits.add_permits(1);
+        self.backend.permits.add_permits(1);
     }
 }

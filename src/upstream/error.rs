@@ -79,6 +79,18 @@ impl Error {
         }
     }
 
+    /// Whether the backend may have received the request, and so may have acted on it.
+    pub fn may_have_arrived(&self) -> bool {
+        use Kind::*;
+        match self.0.1 {
+            Closed(_) | ResponseTimeout(_) | HeadTooLarge | Protocol(_) | TransferCoding
+            | BodyCut(_) | BodyTimeout(_) => true,
+            Offline | Own(_) | LocalOnly(_) | Busy(_) | Dns(_) | Connect(_) | Exhausted(_)
+            | ConnectTimeout(_) | ParentUnreachable(_) | ParentRefused(_) | Certificate(_)
+            | Tls(_) | Request(_) => false,
+        }
+    }
+
     /// The listener of the proxy's own that the request was for.
     pub fn is_own_address(&self) -> Option<SocketAddr> {
         match self.0.1 {

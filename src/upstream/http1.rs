@@ -41,6 +41,8 @@ pub(super) struct Connection {
     timer: Pin<Box<Sleep>>,
     parent: Option<Hop>,
     pub local_only: bool,
+    /// Its last response was a 401.
+    pub is_challenged: bool,
 }
 
 impl Connection {
@@ -68,6 +70,7 @@ impl Connection {
             timer: Box::pin(sleep(Duration::ZERO)),
             parent: dialled.parent,
             local_only: dialled.local_only,
+            is_challenged: false,
         }))
     }
 
@@ -115,7 +118,17 @@ impl Connection {
             }
             _ => settle_framing(response.headers_mut())?,
         }
-        let fields = Fields::received(response.headers(), self.heads.lock().last());
+        let mut fields = Fields::received(response.headers(), self.heads.lock().last());
+        if let Some(phrase) = response.extensions().get::<hyper::ext::ReasonPhrase>() {
+            fields.set_reason(response.status(), phrase.as_bytes());
+        }
+        self.is_challenged = response.status() == StatusCode::UNAUTHORIZED;
+        // A parent proxy that does not keep logins apart would share them beyond this hop.
+        if self.is_challenged
+            && (self.parent.is_none() || response.headers().contains_key("proxy-support"))
+        {
+            fields = super::login::announce_support(fields);
+        }
         Ok(Received {
             response,
             fields,

@@ -1,20 +1,32 @@
 //! The client side's metrics. Link state is read from the backends when it is scraped.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+};
 
 use super::backend::Backends;
 use super::{Error, Link};
+
+const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+const LATENCY_BUCKETS: [f64; 12] = [
+    0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0,
+];
 
 pub(super) struct Metrics {
     pub requests: IntCounter,
     pub connections: IntCounter,
     pub retries: IntCounter,
     errors: IntCounterVec,
+    /// In the order of [`STATUS_CLASSES`].
+    responses: [IntCounter; 5],
+    latency: Histogram,
 }
 
 impl Metrics {
@@ -31,14 +43,37 @@ impl Metrics {
             ),
             &["error"],
         )?;
+        let responses = IntCounterVec::new(
+            Opts::new(
+                "pannier_upstream_responses_total",
+                "Backends' final answers, by the class of their status",
+            ),
+            &["class"],
+        )?;
+        let latency = HistogramOpts::new(
+            "pannier_upstream_response_seconds",
+            "Time from a request for a backend to the head of its answer",
+        );
+        let latency = Histogram::with_opts(latency.buckets(LATENCY_BUCKETS.into()))?;
         registry.register(Box::new(errors.clone()))?;
+        registry.register(Box::new(responses.clone()))?;
+        registry.register(Box::new(latency.clone()))?;
         registry.register(Box::new(Links::new(backends.clone())?))?;
         Ok(Self {
             requests: counter("requests", "Requests for backends")?,
             connections: counter("connections", "Connections opened to backends")?,
             retries: counter("retries", "Requests sent again after a dead connection")?,
             errors,
+            responses: STATUS_CLASSES.map(|class| responses.with_label_values(&[class])),
+            latency,
         })
+    }
+
+    /// Counts an answer. A status above 599 is taken as a server's error (RFC 9110 §15).
+    pub fn answered(&self, status: StatusCode, took: Duration) {
+        let class = usize::from(status.as_u16() / 100).clamp(1, 5);
+        self.responses[class - 1].inc();
+        self.latency.observe(took.as_secs_f64());
     }
 
     pub fn failed(&self, error: &Error) {

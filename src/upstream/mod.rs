@@ -8,9 +8,11 @@ mod heads;
 mod http1;
 mod http2;
 mod link;
+mod login;
 mod metrics;
 mod network;
 mod parent;
+mod pool;
 mod request;
 mod response;
 mod tap;
@@ -35,6 +37,7 @@ pub use self::dial::authority;
 use self::error::Kind;
 pub use self::error::{Error, SetupError};
 pub use self::link::{BackendLink, Link};
+pub use self::login::Logins;
 use self::metrics::Metrics;
 pub use self::network::{Io, Network, Stream, System};
 use self::request::Prepared;
@@ -132,6 +135,19 @@ pub struct Answer {
     pub local_only: bool,
 }
 
+impl Answer {
+    /// An answer that did not come over a backend connection, such as one from another cache.
+    pub fn new(status: StatusCode, fields: Fields, body: Body, local_only: bool) -> Self {
+        Self {
+            status,
+            fields,
+            body,
+            upgrade: None,
+            local_only,
+        }
+    }
+}
+
 /// A shared handle on the client.
 #[derive(Clone)]
 pub struct Upstream(Arc<Shared>);
@@ -197,6 +213,9 @@ impl Upstream {
             Ok(request) => self.exchange(&backend, &url, reach, request, again).await,
             Err(kind) => Err(kind),
         };
+        if let Ok(answer) = &result {
+            self.0.metrics.answered(answer.status, started.elapsed());
+        }
         self.conclude(&backend, started, result)
     }
 
@@ -208,10 +227,11 @@ impl Upstream {
         mut request: Prepared,
         again: Again<'_>,
     ) -> Result<Answer, Kind> {
-        let lease = backend.lease(self.0.options.connect_timeout).await?;
-        let (http1_only, mut is_retry) = (request.is_upgrade(), false);
+        let mut lease = backend.lease(self.0.options.connect_timeout).await?;
+        lease.owner = login::owner_of(request.headers(), request.extensions());
+        let (http1_only, mut is_retry) = (request.is_upgrade() || lease.owner.is_some(), false);
         for _ in 0..MAX_CONNECTIONS_TRIED {
-            let pooled = (!is_retry).then(|| backend.pooled(reach, http1_only));
+            let pooled = (!is_retry).then(|| lease.pooled(reach, http1_only, request.headers()));
             let (was_pooled, connection) = match pooled.flatten() {
                 Some(pooled) => (true, pooled),
                 // Boxed, so that other requests do not carry a handshake's state around.

@@ -79,6 +79,14 @@ impl Prepared {
         Box::new(Self { request, watch })
     }
 
+    pub fn headers(&self) -> &HeaderMap {
+        self.request.headers()
+    }
+
+    pub fn extensions(&self) -> &http::Extensions {
+        self.request.extensions()
+    }
+
     pub fn is_upgrade(&self) -> bool {
         self.watch.wants_upgrade
     }
