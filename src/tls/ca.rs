@@ -167,7 +167,7 @@ fn random_serial() -> Result<SerialNumber, rcgen::Error> {
 fn write_once(data_dir: &Path, pem: &str) -> io::Result<()> {
     create_private_dir(data_dir)?;
     let lock = private_file().open(data_dir.join("ca.lock"))?;
-    lock.lock()?;
+    crate::platform::lock(&lock)?;
     let path = data_dir.join(FILE);
     if path.try_exists()? {
         return Ok(());
