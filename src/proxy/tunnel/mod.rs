@@ -140,6 +140,7 @@ impl Proxy {
             true => None,
             false => Some(self.dial(&connect).await?),
         };
+        tracing::debug!(dialled = backend.is_some(), "accepted a tunnel");
         self.tasks
             .spawn(self.clone().run_tunnel(connect, upgrade, backend));
         Ok(())

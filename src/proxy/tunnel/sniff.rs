@@ -58,10 +58,10 @@ impl<T: Io> Replay<T> {
             let wait = match hello.as_mut().map(|reader| reader.read(&self.ahead)) {
                 Some(Sniffed::Hello(hello)) => return Protocol::Tls(hello),
                 Some(Sniffed::NeedMore) => hello_timeout,
-                Some(Sniffed::Other) | None => match is_request(&self.ahead) {
-                    Some(true) => return Protocol::Http,
-                    Some(false) => return Protocol::Other,
-                    None => {
+                Some(Sniffed::Other) | None => match request_line(&self.ahead) {
+                    RequestLine::Whole => return Protocol::Http,
+                    RequestLine::Absent => return Protocol::Other,
+                    RequestLine::Unfinished => {
                         hello = None;
                         LINE_WAIT
                     }
@@ -86,17 +86,24 @@ pub(super) async fn read_more(io: &mut impl Io, bytes: &mut Vec<u8>) -> bool {
     .await
 }
 
-/// Whether `bytes` start with an HTTP/1.1 request for a path; `None` if it is too early to say.
-fn is_request(bytes: &[u8]) -> Option<bool> {
+enum RequestLine {
+    Whole,
+    Unfinished,
+    Absent,
+}
+
+/// Whether `bytes` start with the line of an HTTP/1.1 request for a path.
+fn request_line(bytes: &[u8]) -> RequestLine {
     let in_method = |byte: &&u8| byte.is_ascii_uppercase() || **byte == b'-';
     let (method, rest) = bytes.split_at(bytes.iter().take_while(in_method).count());
     let has_path = rest.iter().zip(b" /").all(|(a, b)| a == b);
     if !(1..=MAX_METHOD).contains(&method.len()) || !has_path {
-        return Some(false);
+        return RequestLine::Absent;
     }
     match memchr::memchr(b'\n', bytes) {
-        Some(end) => Some(bytes[..end].trim_ascii_end().ends_with(b" HTTP/1.1")),
-        None => (bytes.len() > MAX_HEAD).then_some(false),
+        Some(end) if bytes[..end].trim_ascii_end().ends_with(b" HTTP/1.1") => RequestLine::Whole,
+        None if bytes.len() <= MAX_HEAD => RequestLine::Unfinished,
+        _ => RequestLine::Absent,
     }
 }
 
