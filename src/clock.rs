@@ -76,6 +76,14 @@ pub struct Now {
 }
 
 impl Now {
+    pub fn wall(self) -> Timestamp {
+        Timestamp(self.wall)
+    }
+
+    pub fn steady(self) -> Timestamp {
+        Timestamp(self.steady)
+    }
+
     /// The wall time in the form that date formatters take.
     pub fn system_time(self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_millis(self.wall)
