@@ -8,7 +8,7 @@ use http::Version;
 
 use super::http1::Heads;
 use crate::access::Reach;
-use crate::upstream::Interim;
+use crate::upstream::{Interim, Logins};
 
 pub(super) struct Peer {
     pub address: SocketAddr,
@@ -18,6 +18,8 @@ pub(super) struct Peer {
     pub client: u32,
     /// Set if the connection runs inside a CONNECT.
     pub tunnel: Option<Tunnel>,
+    /// Backend connections that NTLM or Negotiate has signed in, which no other client may use.
+    pub logins: Logins,
     /// Set if the connection speaks HTTP/1.
     pub heads: Option<Arc<Heads>>,
 }
@@ -41,6 +43,7 @@ impl Peer {
             address,
             local,
             tunnel,
+            logins: Logins::default(),
             heads: None,
         }
     }

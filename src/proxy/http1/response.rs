@@ -41,12 +41,10 @@ pub(in crate::proxy) fn respond(
     }
     // A stream could fail during the wait, and hyper would then drop its head unsent.
     let yields = matches!(reply.body, Body::Whole(_)) && write_batching::should_yield();
-    let reason = reply
-        .status
-        .canonical_reason()
-        .unwrap_or_default()
-        .as_bytes();
-    exchange.stage((reply.status, reason), ending, yields, |out| {
+    let standard = || Some(reply.status.canonical_reason()?.as_bytes());
+    let reason = reply.fields.reason(reply.status).or_else(standard);
+    let status_line = (reply.status, reason.unwrap_or_default());
+    exchange.stage(status_line, ending, yields, |out| {
         write_fields(&reply, out);
     });
     Response::from_parts(head, ResponseBody::new(reply.body, exchange))

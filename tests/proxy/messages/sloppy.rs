@@ -1,6 +1,6 @@
 //! Requests that break the rules in ways that backends accept, and status lines of backends' own.
 
-use super::FRESH;
+use super::{FRESH, raw};
 use crate::harness::{Answer, Backend, Client, Proxy};
 use crate::tunnels::tunnel;
 
@@ -113,4 +113,22 @@ fn a_tunnel_that_starts_with_a_webdav_write_invalidates() {
     let request = format!("MOVE /a HTTP/1.1\r\nHost: {address}\r\nDestination: /b\r\n\r\n");
     tunnel(&proxy, &address).write(request).response();
     assert_eq!(proxy.get(&backend.url("/a"), &[]).result(), "miss");
+}
+
+#[test]
+fn the_backends_reason_phrase_passes() {
+    let proxy = Proxy::start(&[]);
+    for status in ["498 Token expired", "200 Fine", "404 Not Found", "499 "] {
+        for (method, control) in [
+            ("GET", FRESH),
+            ("GET", "Cache-Control: no-store"),
+            ("POST", FRESH),
+        ] {
+            let status_line = format!("HTTP/1.1 {status}\r\n");
+            let response = format!("{status_line}{control}\r\nContent-Length: 0\r\n\r\n");
+            let backend = Backend::start(move |_| raw(response.clone()));
+            let head = proxy.request(method, &backend.url("/"), &[], b"").head;
+            assert!(head.starts_with(&status_line), "{method} {control}: {head}");
+        }
+    }
 }
