@@ -33,8 +33,8 @@ impl Address {
         &self.seeds
     }
 
-    pub(super) fn prefix(&self) -> &str {
-        &self.prefix
+    pub(super) fn key(&self, tag: &str, name: &str) -> String {
+        format!("{}:{{{tag}}}:{name}", self.prefix)
     }
 
     fn add(&mut self, url: &str) -> Result<(), BadAddress> {
@@ -109,7 +109,7 @@ mod tests {
         ] {
             let address: Address = text.parse().unwrap();
             assert_eq!(address.to_string(), "a:6379,b:7001");
-            assert_eq!(address.prefix(), "shop");
+            assert_eq!(address.key("tag", "name"), "shop:{tag}:name");
             for seed in address.seeds().iter().map(ConnectionInfo::redis_settings) {
                 assert_eq!((seed.password(), seed.db()), (Some("se,cr@et"), 2));
             }

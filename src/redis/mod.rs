@@ -5,15 +5,13 @@
 
 mod address;
 mod connection;
+mod node;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ::redis::{
-    Cmd, ErrorKind, FromRedisValue, Pipeline, RedisError, RedisResult, ScriptInvocation,
-    ServerErrorKind,
-};
+use ::redis::{Cmd, FromRedisValue, Pipeline, RedisError, RedisResult, ScriptInvocation};
 use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGauge, Opts, Registry};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -21,10 +19,12 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::{Instrument, debug_span};
 
 pub use self::address::Address;
-use self::connection::{Connection, Connector};
+use self::connection::{Connection, Connector, is_outage};
 
 /// The deadline of work that no request waits for, unless the ordinary one is longer.
 const BACKGROUND_DEADLINE: Duration = Duration::from_secs(2);
+/// How often a working connection is checked for a demoted primary, or for a Cluster's new nodes.
+const REFRESH_EVERY: Duration = Duration::from_secs(10);
 const MIN_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
@@ -32,7 +32,7 @@ pub struct Options {
     pub address: Address,
     /// The longest that a request waits for Redis.
     pub deadline: Duration,
-    /// PEM files of authorities to trust beside the system's.
+    /// Files of authorities to trust beside the system's.
     pub extra_roots: Vec<PathBuf>,
     /// Start without connecting, as after [`Redis::set_offline`].
     pub offline: bool,
@@ -40,10 +40,10 @@ pub struct Options {
 
 #[derive(Debug, thiserror::Error)]
 pub enum SetupError {
-    #[error("cannot read the certificates in {0}: {1}")]
-    Roots(PathBuf, std::io::Error),
-    #[error("cannot use the Redis settings: {0}")]
-    Client(#[from] RedisError),
+    #[error(transparent)]
+    Roots(#[from] crate::tls::RootError),
+    #[error("cannot use TLS to Redis: {0}")]
+    Tls(#[from] rustls::Error),
     #[error(transparent)]
     Metrics(#[from] prometheus::Error),
 }
@@ -124,7 +124,7 @@ impl Redis {
 
     /// The full name of a key. Keys with the same `tag` live on one node of a Cluster.
     pub fn key(&self, tag: &str, name: &str) -> String {
-        format!("{}:{{{tag}}}:{name}", self.status.address.prefix())
+        self.status.address.key(tag, name)
     }
 
     /// Whether a call would fail at once.
@@ -182,7 +182,10 @@ impl Redis {
             Ok(None) => ("skipped", Err(Error::Down)),
             Ok(Some(Ok(value))) => ("ok", Ok(value)),
             Ok(Some(Err(error))) if !is_outage(&error) => ("refused", Err(Error::Refused(error))),
-            Ok(Some(Err(_))) => ("error", Err(Error::Down)),
+            Ok(Some(Err(error))) => {
+                tracing::debug!(%error, "a call to Redis failed");
+                ("error", Err(Error::Down))
+            }
             Err(_) => ("timeout", Err(Error::Down)),
         };
         status.calls.with_label_values(&[result]).inc();
@@ -192,22 +195,6 @@ impl Redis {
             _ => {}
         }
         outcome
-    }
-}
-
-/// Whether other commands would fail as this one did.
-fn is_outage(error: &RedisError) -> bool {
-    use ServerErrorKind::{BusyLoading, ClusterDown, MasterDown, Moved, ReadOnly};
-    match error.kind() {
-        ErrorKind::Server(kind) => {
-            matches!(
-                kind,
-                BusyLoading | ClusterDown | MasterDown | Moved | ReadOnly
-            )
-        }
-        ErrorKind::Extension => matches!(error.code(), Some("NOAUTH" | "BUSY")),
-        ErrorKind::UnexpectedReturnType | ErrorKind::Parse => false,
-        _ => true,
     }
 }
 
@@ -272,7 +259,7 @@ impl Status {
     }
 }
 
-async fn maintain(status: Arc<Status>, connector: Connector, deadline: Duration) {
+async fn maintain(status: Arc<Status>, mut connector: Connector, deadline: Duration) {
     loop {
         status
             .wait_for(|state| !matches!(state, State::Offline))
@@ -280,12 +267,12 @@ async fn maintain(status: Arc<Status>, connector: Connector, deadline: Duration)
         tokio::select! {
             biased;
             _ = status.wait_for(|state| matches!(state, State::Offline)) => {}
-            () = stay_connected(&status, &connector, deadline) => {}
+            () = stay_connected(&status, &mut connector, deadline) => {}
         }
     }
 }
 
-async fn stay_connected(status: &Status, connector: &Connector, deadline: Duration) {
+async fn stay_connected(status: &Status, connector: &mut Connector, deadline: Duration) {
     let mut last = None;
     let mut pause = MIN_BACKOFF;
     let mut logged_error = None;
@@ -296,11 +283,15 @@ async fn stay_connected(status: &Status, connector: &Connector, deadline: Durati
                     tracing::info!("Redis at {} is back", status.address);
                 }
                 let since = Instant::now();
-                status.set_unless_offline(State::Up(connection));
-                status
-                    .wait_for(|state| !matches!(state, State::Up(_)))
-                    .await;
-                // A server that answers PING and fails real work must not cost every call a deadline.
+                status.set_unless_offline(State::Up(connection.clone()));
+                tokio::select! {
+                    _ = status.wait_for(|state| !matches!(state, State::Up(_))) => {}
+                    error = refresh_until_it_fails(connector, connection) => {
+                        tracing::debug!(%error, "reconnecting");
+                        status.set_unless_offline(State::Down);
+                    }
+                }
+                // A server that passes the probe and fails real work must not cost each call a deadline.
                 if since.elapsed() > MAX_BACKOFF {
                     pause = MIN_BACKOFF;
                     continue;
@@ -316,6 +307,18 @@ async fn stay_connected(status: &Status, connector: &Connector, deadline: Durati
         // At random, so that a fleet does not come back in step.
         sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
         pause = (pause * 2).min(MAX_BACKOFF);
+    }
+}
+
+async fn refresh_until_it_fails(
+    connector: &mut Connector,
+    mut connection: Connection,
+) -> RedisError {
+    loop {
+        sleep(REFRESH_EVERY).await;
+        if let Err(error) = connector.refresh(&mut connection).await {
+            return error;
+        }
     }
 }
 
