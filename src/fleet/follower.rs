@@ -1,5 +1,6 @@
 //! The task that sends this proxy's purges to the log and applies everyone else's.
 
+use std::collections::HashSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,10 +14,10 @@ use tokio_util::sync::CancellationToken;
 use super::log::{BATCH, Entry, Log};
 use super::metrics::Metrics;
 use super::notice::{Notice, Position};
+use super::paths;
 use super::purges::Purges;
 use super::tier::Tier;
 use super::view::View;
-use crate::message::Selector;
 use crate::platform;
 use crate::redis::{Error, Redis};
 
@@ -124,11 +125,13 @@ impl<A: FnMut(Vec<Notice>) -> F, F: Future<Output = ()>> Follower<A> {
             return Ok(None);
         };
         // Deleted first, or a proxy that applied the purge could fetch the old copy from the tier.
-        let urls = notices.iter().filter_map(|notice| match notice {
-            Notice::Purge(Selector::Url(url)) => Some(self.tier.delete(url)),
-            _ => None,
-        });
-        try_join_all(urls.collect::<Vec<_>>()).await?;
+        let urls: HashSet<_> = (notices.iter())
+            .flat_map(|notice| match notice {
+                Notice::Purge(selector) => paths::urls_to_delete(selector),
+                Notice::Lost => Vec::new(),
+            })
+            .collect();
+        try_join_all(urls.iter().map(|url| self.tier.delete(url))).await?;
         self.log.append(&notices).await?;
         self.count("sent", notices.len());
         Ok(Some(through))
@@ -149,7 +152,7 @@ impl<A: FnMut(Vec<Notice>) -> F, F: Future<Output = ()>> Follower<A> {
             // The view moves first, so that what is purged here is not found again in the tier.
             let advance = |view: &mut View| {
                 for entry in &entries {
-                    view.advance(entry.position, &entry.notice);
+                    view.advance(entry.position, entry.notice.as_ref());
                 }
             };
             match &mut first_view {
@@ -171,7 +174,7 @@ impl<A: FnMut(Vec<Notice>) -> F, F: Future<Output = ()>> Follower<A> {
 
     async fn apply_entries(&mut self, entries: Vec<Entry>) {
         let others = entries.into_iter().filter(|entry| !entry.own);
-        let notices: Vec<_> = others.map(|entry| entry.notice).collect();
+        let notices: Vec<_> = others.filter_map(|entry| entry.notice).collect();
         if !notices.is_empty() {
             let lost = notices
                 .iter()

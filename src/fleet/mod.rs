@@ -6,6 +6,7 @@ mod log;
 mod metrics;
 mod notice;
 mod outbox;
+mod paths;
 mod purges;
 mod tier;
 mod value;

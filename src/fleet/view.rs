@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::notice::{Notice, Position};
+use super::paths::{self, Bucket, PathPurges};
 use crate::message::{Selector, Url};
 
 /// How many purges of a prefix, host or group are kept. Past this, the oldest one counts as a purge
@@ -15,6 +16,7 @@ pub struct View {
     /// Whatever was fetched before this is purged.
     floor: Position,
     wide: VecDeque<(Position, Selector)>,
+    paths: PathPurges,
 }
 
 impl View {
@@ -23,6 +25,7 @@ impl View {
             position: floor,
             floor,
             wide: VecDeque::new(),
+            paths: PathPurges::default(),
         }
     }
 
@@ -30,21 +33,25 @@ impl View {
         self.position
     }
 
-    /// Moves past entries that are known to need no place in the view.
-    pub fn skip_to(&mut self, position: Position) {
-        self.position = position;
+    pub fn mark_bucket(&mut self, bucket: Bucket, position: Position) {
+        self.paths.insert(bucket, position);
     }
 
-    /// Adds an entry of the log, unless the view is already past it.
-    pub fn advance(&mut self, position: Position, notice: &Notice) {
+    /// Adds an entry of the log, unless the view is already past it. `None` only moves the position.
+    pub fn advance(&mut self, position: Position, notice: Option<&Notice>) {
         if position <= self.position {
             return;
         }
         self.position = position;
         match notice {
-            Notice::Purge(Selector::Url(_)) => {}
-            Notice::Purge(Selector::All) | Notice::Lost => *self = Self::starting_at(position),
-            Notice::Purge(selector) => self.wide.push_back((position, selector.clone())),
+            None | Some(Notice::Purge(Selector::Url(_))) => {}
+            Some(Notice::Purge(Selector::All) | Notice::Lost) => {
+                *self = Self::starting_at(position)
+            }
+            Some(Notice::Purge(selector)) => match paths::bucket(selector) {
+                Some(bucket) => self.paths.insert(bucket, position),
+                None => self.wide.push_back((position, selector.clone())),
+            },
         }
         if self.wide.len() > MAX_WIDE_PURGES
             && let Some((oldest, _)) = self.wide.pop_front()
@@ -60,7 +67,9 @@ impl View {
             .iter()
             .rev()
             .take_while(|(position, _)| *position > fetched);
-        fetched < self.floor || since.any(|(_, selector)| selector.matches(url, groups))
+        fetched < self.floor
+            || self.paths.cover(url, fetched)
+            || since.any(|(_, selector)| selector.matches(url, groups))
     }
 }
 
@@ -79,19 +88,19 @@ mod tests {
     #[test]
     fn a_wide_purge_covers_only_matching_fetches_that_began_before_it() {
         let mut view = View::starting_at(Position(1, 0));
-        view.advance(Position(5, 0), &host("a"));
+        view.advance(Position(5, 0), Some(&host("a")));
         assert!(covers(&view, "http://a/", 4));
         assert!(!covers(&view, "http://a/", 5) && !covers(&view, "http://b/", 4));
-        view.advance(Position(7, 0), &Notice::Lost);
+        view.advance(Position(7, 0), Some(&Notice::Lost));
         assert!(covers(&view, "http://b/", 6) && !covers(&view, "http://b/", 7));
     }
 
     #[test]
     fn a_wide_purge_that_is_forgotten_still_holds() {
         let mut view = View::starting_at(Position(1, 0));
-        view.advance(Position(5, 0), &host("a"));
+        view.advance(Position(5, 0), Some(&host("a")));
         for count in 0..MAX_WIDE_PURGES as u64 {
-            view.advance(Position(6, count), &host("b"));
+            view.advance(Position(6, count), Some(&host("b")));
         }
         assert_eq!(view.wide.len(), MAX_WIDE_PURGES);
         assert!(covers(&view, "http://a/", 4) && !covers(&view, "http://a/", 5));

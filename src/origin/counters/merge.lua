@@ -50,6 +50,8 @@ end
 
 -- A batch comes again when its answer was lost.
 local fresh = (tonumber(redis.call('GET', last_batch)) or 0) < number
+-- Deleting comes first: a Redis that is out of memory lets a script go on once it has written.
+redis.call('DEL', last_batch)
 redis.call('SET', last_batch, whole(number), 'PX', whole(half_life))
 
 local hits = {}
