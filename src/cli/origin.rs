@@ -1,7 +1,7 @@
 //! `pannier origin`: the backend's side of cache hints.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
@@ -31,7 +31,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR", group = "source")]
     root: Option<PathBuf>,
     /// Pass requests on to this backend, and add hints to its answers
-    #[arg(long, value_name = "URL", group = "source")]
+    #[arg(long, value_name = "URL", group = "source", value_parser = super::typed_url::url)]
     backend: Option<Url>,
     /// Take PUT and DELETE from anyone who can connect
     #[arg(long, conflicts_with = "backend")]
@@ -42,6 +42,9 @@ pub struct Args {
     /// Give files this lifetime, such as 10m [default: none, so caches choose by the hints]
     #[arg(long, value_name = "TIME", value_parser = text::duration, conflicts_with = "backend")]
     max_age: Option<Duration>,
+    /// List a directory that has no index.html
+    #[arg(long, conflicts_with = "backend")]
+    list_directories: bool,
     /// Let anyone list the most-read paths, as `pannier warm` does
     #[arg(long)]
     list_popular: bool,
@@ -58,7 +61,7 @@ pub struct Args {
     /// The longest that a request waits for Redis
     #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = text::duration)]
     redis_timeout: Duration,
-    /// A PEM file of authorities to trust for the backend and Redis, beside the system's; may be repeated
+    /// A PEM or DER file of authorities to trust for the backend and Redis, beside the system's; may be repeated
     #[arg(long, value_name = "FILE")]
     extra_roots: Vec<PathBuf>,
 }
@@ -85,7 +88,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
 
     let journal = match &args.data_dir {
         Some(dir) => Some(Journal::open(dir)?),
-        None => default_journal(&served)
+        None => default_journal(&served, args.root.as_deref())
             .inspect_err(|error| tracing::warn!("the counters will not survive a restart: {error}"))
             .ok(),
     };
@@ -106,6 +109,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
                 root: args.root.unwrap_or_default(),
                 max_upload: args.writable.then_some(args.max_upload),
                 max_age: args.max_age,
+                list_directories: args.list_directories,
                 data_dir: data_dir.clone(),
             };
             let files = Files::new(options, counters.clone(), clock);
@@ -145,7 +149,15 @@ impl Args {
             "cannot serve {}: --root takes a directory",
             root.display()
         );
-        Ok(real.display().to_string())
+        // Links stay in, so that the counters are found again after one was repointed.
+        let mut named = PathBuf::new();
+        for part in std::path::absolute(root)?.components() {
+            match part {
+                Component::ParentDir => drop(named.pop()),
+                part => named.push(part),
+            }
+        }
+        Ok(named.display().to_string())
     }
 
     fn redis(&self, registry: &Registry) -> anyhow::Result<Option<Redis>> {
@@ -173,17 +185,25 @@ impl Args {
 
 /// Counters are not cache, so they live where no cleaner removes them. Replicas of one source on
 /// one machine each take the first directory that is free.
-fn default_journal(served: &str) -> anyhow::Result<Journal> {
+fn default_journal(served: &str, root: Option<&Path>) -> anyhow::Result<Journal> {
     let base = dirs::data_local_dir()
         .ok_or_else(|| anyhow!("there is no home directory; give --data-dir"))?;
-    let mut replica = 1;
-    loop {
+    let dir = |served: &str, replica| {
         let name = format!("{:016x}-{replica}", xxh3_64(served.as_bytes()));
-        match Journal::open(&base.join("pannier-origin").join(name)) {
+        base.join("pannier-origin").join(name)
+    };
+    let mut replica = 1;
+    let journal = loop {
+        match Journal::open(&dir(served, replica)) {
             Err(OpenError::Held(_)) => replica += 1,
-            journal => return Ok(journal?),
+            journal => break journal?,
         }
+    };
+    // Release 0.1 named the directory after the root with its links resolved.
+    if let Some(real) = root.and_then(|root| root.canonicalize().ok()) {
+        journal.seed_from(&dir(&real.display().to_string(), replica))?;
     }
+    Ok(journal)
 }
 
 fn stop_signal() -> std::io::Result<CancellationToken> {

@@ -49,7 +49,7 @@ impl Journal {
         let lock = platform::private_file()
             .open(dir.join(LOCK))
             .map_err(failed)?;
-        lock.try_lock().map_err(|error| match error {
+        platform::try_lock(&lock).map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::Held(dir.to_owned()),
             TryLockError::Error(error) => failed(error),
         })?;
@@ -65,6 +65,16 @@ impl Journal {
 
     pub fn dir(&self) -> &Path {
         &self.dir
+    }
+
+    /// Starts from a copy of the counters in `other`, if there are none here yet.
+    pub fn seed_from(&self, other: &Path) -> Result<(), OpenError> {
+        let (from, to) = (other.join(FILE), self.dir.join(FILE));
+        if to.exists() || !from.exists() {
+            return Ok(());
+        }
+        (fs::read(from).and_then(|bytes| platform::write_atomically(&to, &bytes)))
+            .map_err(|error| OpenError::Io(to, error))
     }
 
     pub(super) fn load(&mut self, counts: &mut Counts) -> Result<(), OpenError> {

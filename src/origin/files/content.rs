@@ -1,4 +1,4 @@
-//! An open file: its entity tag, and its bytes as a body.
+//! An open file or a directory's page: its entity tag, and its bytes as a body.
 
 use std::collections::VecDeque;
 use std::fs::{File, Metadata};
@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::stream;
 use http_body::Frame;
 use http_body_util::StreamBody;
-use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 use crate::message::Body;
 use crate::origin::counters::State;
@@ -79,12 +79,16 @@ impl Default for Digests {
 }
 
 pub struct Content {
-    file: File,
+    source: Source,
     pub size: u64,
-    pub modified: SystemTime,
+    /// `None` for a directory's page, since no one time covers all that it shows.
+    pub modified: Option<SystemTime>,
     pub etag: String,
-    /// All of a small file.
-    bytes: Option<Bytes>,
+}
+
+enum Source {
+    File(File),
+    Memory(Bytes),
 }
 
 /// One part of a body: multipart framing, or a range of the file.
@@ -120,12 +124,20 @@ impl Content {
             format!("\"{digest:032x}\"")
         };
         Ok(Self {
-            file,
+            source: Source::File(file),
             size,
-            modified,
+            modified: Some(modified),
             etag,
-            bytes: None,
         })
+    }
+
+    pub fn generated(page: String) -> Self {
+        Self {
+            size: page.len() as u64,
+            modified: None,
+            etag: format!("\"{:032x}\"", xxh3_128(page.as_bytes())),
+            source: Source::Memory(page.into()),
+        }
     }
 
     pub fn state(&self) -> State {
@@ -137,25 +149,33 @@ impl Content {
 
     /// Reads a small file now, so that sending it needs no second task on the blocking pool.
     pub fn preload(&mut self) {
-        if self.size <= CHUNK_BYTES {
-            self.bytes = self.read(0..self.size).ok();
+        if self.size <= CHUNK_BYTES
+            && let Ok(bytes) = self.read(0..self.size)
+        {
+            self.source = Source::Memory(bytes);
         }
     }
 
     /// Fails if the file was rewritten in place, so that no body mixes two contents.
     fn read(&mut self, range: Range<u64>) -> io::Result<Bytes> {
+        let file = match &mut self.source {
+            Source::File(file) => file,
+            Source::Memory(bytes) => {
+                return Ok(bytes.slice(range.start as usize..range.end as usize));
+            }
+        };
         let mut bytes = vec![0; (range.end - range.start) as usize];
-        self.file.seek(SeekFrom::Start(range.start))?;
-        self.file.read_exact(&mut bytes)?;
-        let metadata = self.file.metadata()?;
-        if (metadata.len(), metadata.modified()?) != (self.size, self.modified) {
+        file.seek(SeekFrom::Start(range.start))?;
+        file.read_exact(&mut bytes)?;
+        let metadata = file.metadata()?;
+        if (metadata.len(), Some(metadata.modified()?)) != (self.size, self.modified) {
             return Err(io::Error::other("the file changed while it was being sent"));
         }
         Ok(bytes.into())
     }
 
     pub fn into_body(self, pieces: Vec<Piece>) -> Body {
-        if let (Some(bytes), [Piece::File(range)]) = (&self.bytes, &pieces[..]) {
+        if let (Source::Memory(bytes), [Piece::File(range)]) = (&self.source, &pieces[..]) {
             return Body::Whole(bytes.slice(range.start as usize..range.end as usize));
         }
         let frames = stream::try_unfold(

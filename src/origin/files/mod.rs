@@ -2,7 +2,10 @@
 //! last one seen, so a change made on disk counts as a write.
 
 mod content;
+mod listing;
 mod path;
+mod root;
+mod select;
 mod write;
 
 use std::collections::BTreeMap;
@@ -13,21 +16,21 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use http::request::Parts;
-use http::{Method, Request, StatusCode, header};
+use http::{Method, Request, StatusCode};
 use httpdate::fmt_http_date;
 use hyper::body::Incoming;
 use parking_lot::{Mutex, MutexGuard};
 
-use self::content::{Content, Digests, Piece};
-use self::path::{Root, Target};
-use super::counters::{Counters, Key, Observation, Record, State};
+use self::content::{Content, Digests};
+use self::path::Target;
+use self::root::{Root, Tree, Unresolved};
+use self::select::select;
+use super::counters::{Counters, Epoch, Key, Observation, Record, State};
 use super::reads::{hint_for, is_read};
 use super::response::{Refusal, Reply, blocking, reply};
 use crate::clock::Clock;
 use crate::hints;
 use crate::message::{Body, Fields, FieldsMut};
-use crate::semantics::conditional;
-use crate::semantics::range::{self, Multipart, Selection};
 
 pub struct FilesOptions {
     pub root: PathBuf,
@@ -35,6 +38,8 @@ pub struct FilesOptions {
     pub max_upload: Option<u64>,
     /// The lifetime to give responses, if they are to have one.
     pub max_age: Option<Duration>,
+    /// List a directory that has no index page.
+    pub list_directories: bool,
     /// Not served, even if it is inside the root.
     pub data_dir: Option<PathBuf>,
 }
@@ -46,6 +51,7 @@ struct Directory {
     root: Root,
     max_upload: Option<u64>,
     max_age: Option<Duration>,
+    list_directories: bool,
     digests: Digests,
     /// Striped by path. One is held from opening or replacing a file until that has been counted.
     locks: [Mutex<()>; 64],
@@ -54,17 +60,25 @@ struct Directory {
     clock: Clock,
 }
 
+/// The start of one operation on the disk. What it finds under a root that has since been repointed
+/// does not overwrite what a later operation found.
+struct Snapshot {
+    tree: Tree,
+    epoch: Epoch,
+}
+
 impl Files {
     pub fn new(options: FilesOptions, counters: Counters, clock: Clock) -> io::Result<Self> {
         let root = Root::new(&options.root, options.data_dir)?;
         if options.max_upload.is_some() {
-            let dir = root.dir().to_owned();
+            let dir = root.current()?.dir().to_owned();
             std::thread::spawn(move || write::remove_abandoned_uploads(dir));
         }
         Ok(Self(Arc::new(Directory {
             root,
             max_upload: options.max_upload,
             max_age: options.max_age,
+            list_directories: options.list_directories,
             digests: Digests::default(),
             locks: [const { Mutex::new(()) }; 64],
             hasher: RandomState::new(),
@@ -102,17 +116,17 @@ impl Files {
 
     async fn on_disk<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Directory) -> Result<T, Refusal> + Send + 'static,
+        work: impl FnOnce(&Directory, &Snapshot) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let directory = self.0.clone();
-        blocking(move || work(&directory)).await
+        blocking(move || work(&directory, &directory.snapshot()?)).await
     }
 
     async fn get(&self, request: Parts, target: Target) -> Result<Reply, Refusal> {
         let (wanted, query) = (target.clone(), request.uri.query().map(str::to_owned));
-        let content = self.on_disk(move |directory| {
-            let found = directory.observe(&wanted, &directory.lock(&wanted.key))?;
-            let mut content = found.ok_or_else(|| directory.missing(&wanted, query))?;
+        let content = self.on_disk(move |directory, snapshot| {
+            let found = directory.observe(snapshot, &wanted, &directory.lock(&wanted))?;
+            let mut content = found.ok_or_else(|| missing(&snapshot.tree, &wanted, query))?;
             content.preload();
             Ok(content)
         });
@@ -136,7 +150,7 @@ impl Files {
         &self,
         hits: BTreeMap<String, u64>,
     ) -> Result<Vec<(Key, u64)>, Refusal> {
-        self.on_disk(move |directory| {
+        self.on_disk(move |directory, snapshot| {
             let existing = hits.into_iter().filter_map(|(path, times)| {
                 let target = Target::parse(&path).ok()?;
                 let known = |record: &Record| record.public && record.state != State::Gone;
@@ -147,7 +161,7 @@ impl Files {
                     .is_some_and(known);
                 let exists = || {
                     matches!(
-                        directory.observe(&target, &directory.lock(&target.key)),
+                        directory.observe(snapshot, &target, &directory.lock(&target)),
                         Ok(Some(_))
                     )
                 };
@@ -162,7 +176,7 @@ impl Files {
         &self,
         paths: Vec<String>,
     ) -> Result<Vec<Observation>, Refusal> {
-        self.on_disk(move |directory| {
+        self.on_disk(move |directory, snapshot| {
             let observation = |path: &String| {
                 let Ok(target) = Target::parse(path) else {
                     return Observation {
@@ -170,7 +184,7 @@ impl Files {
                         state: State::Gone,
                     };
                 };
-                let state = match directory.observe(&target, &directory.lock(&target.key)) {
+                let state = match directory.observe(snapshot, &target, &directory.lock(&target)) {
                     Ok(found) => found.map_or(State::Gone, |content| content.state()),
                     Err(_) => State::Unknown,
                 };
@@ -186,56 +200,66 @@ impl Files {
 }
 
 impl Directory {
-    fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
-        self.locks[self.hasher.hash_one(key) as usize % self.locks.len()].lock()
+    /// Names that differ only in case share a lock, since they may be one file.
+    fn lock(&self, target: &Target) -> MutexGuard<'_, ()> {
+        let name = target.relative.to_string_lossy().to_uppercase();
+        self.locks[self.hasher.hash_one(name) as usize % self.locks.len()].lock()
     }
 
-    fn open(&self, target: &Target) -> Result<Option<Content>, Refusal> {
-        // Only plain files: opening a pipe would wait for ever.
-        let opened = self.root.resolve(&target.relative).and_then(|real| {
-            Ok(real
-                .is_file()
-                .then(|| Content::open(&real, &self.digests))
-                .transpose()?)
+    fn snapshot(&self) -> Result<Snapshot, Refusal> {
+        let epoch = self.counters.counts().epoch();
+        // Not 404: a link that is being repointed must not make caches drop their copies.
+        let tree = self.root.current().map_err(|error| {
+            let why = format!("The served directory cannot be opened: {error}.");
+            Refusal::new(StatusCode::SERVICE_UNAVAILABLE, why).with("Retry-After", "1")
+        })?;
+        Ok(Snapshot { tree, epoch })
+    }
+
+    /// The file that `target` names or, failing an index page, the listing of its directory.
+    fn open(&self, tree: &Tree, target: &Target) -> Result<Option<Content>, Refusal> {
+        let file = tree.resolve(&target.relative).and_then(|real| {
+            // Only plain files: opening a pipe would wait for ever.
+            real.is_file().then_some(()).ok_or(Unresolved::Missing)?;
+            Ok(Content::open(&real, &self.digests)?)
         });
+        let listed = (target.relative.parent())
+            .filter(|_| self.list_directories && target.path.ends_with('/'));
+        let opened = match (file, listed) {
+            (Err(Unresolved::Missing | Unresolved::Alias), Some(dir)) => (tree.resolve(dir))
+                .and_then(|real| {
+                    Ok(Content::generated(listing::page(
+                        tree,
+                        &real,
+                        &target.path,
+                    )?))
+                }),
+            (file, _) => file,
+        };
         match opened {
-            Err(refusal) if refusal.status == StatusCode::NOT_FOUND => Ok(None),
-            opened => opened,
+            Ok(content) => Ok(Some(content)),
+            Err(Unresolved::Missing | Unresolved::Alias) => Ok(None),
+            Err(Unresolved::Refused(refusal)) => Err(refusal),
         }
     }
 
     /// Opens a file, and records its state in the counts.
     fn observe(
         &self,
+        snapshot: &Snapshot,
         target: &Target,
         _guard: &MutexGuard<'_, ()>,
     ) -> Result<Option<Content>, Refusal> {
-        let content = self.open(target)?;
+        let content = self.open(&snapshot.tree, target)?;
         let state = content.as_ref().map_or(State::Gone, Content::state);
         let mut counts = self.counters.counts();
-        let epoch = counts.epoch();
-        counts.observe(&target.key, epoch, state, Instant::now());
+        counts.observe(&target.key, snapshot.epoch, state, Instant::now());
         counts.describe(
             &target.key,
             true,
             content.as_ref().map(|content| content.size),
         );
         Ok(content)
-    }
-
-    /// The answer to a path that is no file: 404 or, for a directory, a redirect to the path with a
-    /// slash, which its page's relative links need.
-    fn missing(&self, target: &Target, query: Option<String>) -> Refusal {
-        let is_directory = self
-            .root
-            .resolve(&target.relative)
-            .is_ok_and(|real| real.is_dir());
-        if !is_directory || target.path.ends_with('/') {
-            return Refusal::not_found();
-        }
-        let query = query.map(|query| format!("?{query}")).unwrap_or_default();
-        Refusal::new(StatusCode::MOVED_PERMANENTLY, "That is a directory.")
-            .with("Location", format!("{}/{query}", target.path))
     }
 
     fn describe(&self, target: &Target, content: &Content) -> Fields {
@@ -250,10 +274,12 @@ impl Directory {
         fields.add("Content-Type", format!("{media_type}{charset}"));
         fields.add("ETag", &content.etag);
         // RFC 9110 §8.8.2.1: never later than Date.
-        fields.add(
-            "Last-Modified",
-            fmt_http_date(content.modified.clamp(UNIX_EPOCH, now)),
-        );
+        if let Some(modified) = content.modified {
+            fields.add(
+                "Last-Modified",
+                fmt_http_date(modified.clamp(UNIX_EPOCH, now)),
+            );
+        }
         fields.add("Accept-Ranges", "bytes");
         if let Some(max_age) = self.max_age {
             fields.add("Cache-Control", format!("max-age={}", max_age.as_secs()));
@@ -262,77 +288,16 @@ impl Directory {
     }
 }
 
-fn precondition_failed() -> Refusal {
-    Refusal::new(
-        StatusCode::PRECONDITION_FAILED,
-        "The file is not as the request's condition expects.",
-    )
-}
-
-/// Applies a request's conditions and ranges, in the order of RFC 9110 §13.2.2.
-fn select(
-    request: &Parts,
-    described: &Fields,
-    size: u64,
-) -> Result<(StatusCode, Fields, Vec<Piece>), Refusal> {
-    let headers = &request.headers;
-    if conditional::precondition_fails(headers, described) {
-        return Err(precondition_failed());
+/// The answer to a path that is no file: 404 or, for a directory, a redirect to the path with a
+/// slash, which its page's relative links need.
+fn missing(tree: &Tree, target: &Target, query: Option<String>) -> Refusal {
+    let is_directory = tree
+        .resolve(&target.relative)
+        .is_ok_and(|real| real.is_dir());
+    if !is_directory || target.path.ends_with('/') {
+        return Refusal::not_found();
     }
-    if conditional::not_modified(headers, described) {
-        let fields = conditional::for_not_modified(described).freeze();
-        return Ok((StatusCode::NOT_MODIFIED, fields, Vec::new()));
-    }
-    let unsatisfiable = |why| {
-        Refusal::new(StatusCode::RANGE_NOT_SATISFIABLE, why)
-            .with("Content-Range", format!("bytes */{size}"))
-    };
-    let ranges = headers.get(header::RANGE).map(|ranges| ranges.as_bytes());
-    let selection = match ranges
-        .filter(|_| request.method == Method::GET && conditional::range_applies(headers, described))
-    {
-        Some(ranges) if range::exceeds_limit(ranges) => {
-            return Err(unsatisfiable(format!(
-                "The limit is {} ranges.",
-                range::MAX_RANGES
-            )));
-        }
-        Some(ranges) => range::select(ranges, size),
-        None => Selection::Whole,
-    };
-    let mut fields = described.without(&[]);
-    let (status, pieces) = match selection {
-        Selection::Unsatisfiable => {
-            return Err(unsatisfiable(format!("The file has {size} bytes.")));
-        }
-        Selection::Whole => (StatusCode::OK, vec![Piece::File(0..size)]),
-        Selection::Ranges(ranges) if ranges.len() == 1 => {
-            fields.add("Content-Range", range::content_range(&ranges[0], size));
-            (
-                StatusCode::PARTIAL_CONTENT,
-                ranges.into_iter().map(Piece::File).collect(),
-            )
-        }
-        Selection::Ranges(ranges) => {
-            let framing = Multipart::new(
-                &ranges,
-                size,
-                described.first("content-type"),
-                fastrand::u128(..),
-            );
-            fields = described.without(&["content-type"]);
-            fields.add("Content-Type", framing.content_type);
-            let parts = framing.part_heads.into_iter().zip(ranges);
-            let parts = parts.flat_map(|(head, range)| [Piece::Text(head), Piece::File(range)]);
-            (
-                StatusCode::PARTIAL_CONTENT,
-                parts.chain([Piece::Text(framing.tail)]).collect(),
-            )
-        }
-    };
-    fields.add(
-        "Content-Length",
-        pieces.iter().map(Piece::len).sum::<u64>().to_string(),
-    );
-    Ok((status, fields.freeze(), pieces))
+    let query = query.map(|query| format!("?{query}")).unwrap_or_default();
+    Refusal::new(StatusCode::MOVED_PERMANENTLY, "That is a directory.")
+        .with("Location", format!("{}/{query}", target.path))
 }

@@ -1,9 +1,7 @@
-//! From a request's path to a place inside the root, and nowhere else.
+//! From a request's path to names that the file system takes literally. No I/O.
 
-use std::io;
-use std::path::{Component, Path, PathBuf};
+use std::path::PathBuf;
 
-use http::StatusCode;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
 use crate::origin::counters::Key;
@@ -14,7 +12,7 @@ pub const UPLOAD_PREFIX: &str = ".pannier-upload-";
 const INDEX: &str = "index.html";
 
 /// What browsers encode in a path, and the percent sign.
-const ENCODED: &AsciiSet = &CONTROLS
+pub const ENCODED: &AsciiSet = &CONTROLS
     .add(b' ')
     .add(b'"')
     .add(b'#')
@@ -48,9 +46,11 @@ impl Target {
             let name = percent_decode_str(segment)
                 .decode_utf8()
                 .map_err(|_| refuse())?;
-            if !is_plain(&name) {
-                return Err(refuse());
-            }
+            check_name(&name, System::CURRENT).map_err(|bad| {
+                Refusal::bad_request(format!(
+                    "A part of the path cannot be a file's name: {bad}."
+                ))
+            })?;
             path.push('/');
             path.extend(utf8_percent_encode(&name, ENCODED));
             relative.push(&*name);
@@ -67,66 +67,81 @@ impl Target {
     }
 }
 
-fn is_plain(name: &str) -> bool {
-    let one_name = Path::new(name).components().next() == Some(Component::Normal(name.as_ref()));
-    // On Windows a colon names another stream of a file.
-    let forbidden = |c| c == '\0' || (cfg!(windows) && c == ':');
-    one_name && !name.contains(forbidden) && !name.starts_with(UPLOAD_PREFIX)
+/// Whose rules for file names apply.
+#[derive(Clone, Copy, PartialEq)]
+pub enum System {
+    Unix,
+    Windows,
 }
 
-pub struct Root {
-    dir: PathBuf,
-    /// The data directory, which is not served even if it is inside.
-    hidden: Option<PathBuf>,
+impl System {
+    pub const CURRENT: Self = if cfg!(windows) {
+        Self::Windows
+    } else {
+        Self::Unix
+    };
 }
 
-impl Root {
-    pub fn new(dir: &Path, hidden: Option<PathBuf>) -> io::Result<Self> {
-        let dir = dir.canonicalize()?;
-        std::fs::read_dir(&dir)?;
-        let hidden = hidden.filter(|hidden| hidden.starts_with(&dir));
-        if hidden.as_ref() == Some(&dir) {
-            return Err(io::Error::other("it is also the data directory"));
-        }
-        Ok(Self { dir, hidden })
-    }
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum BadName {
+    #[error("it is . or .., or holds a slash or a NUL")]
+    NotOneName,
+    #[error("such names are kept for uploads in progress")]
+    Upload,
+    #[error(r#"Windows allows none of \ : * ? " < > | and no control character"#)]
+    Character,
+    #[error("Windows drops a dot or a space at the end")]
+    Ending,
+    #[error("Windows keeps that name for a device")]
+    Device,
+}
 
-    pub fn dir(&self) -> &Path {
-        &self.dir
+/// Accepts a name only if it means one entry of a directory, and nothing else.
+pub fn check_name(name: &str, system: System) -> Result<(), BadName> {
+    if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) {
+        return Err(BadName::NotOneName);
     }
+    if is_upload(name) {
+        return Err(BadName::Upload);
+    }
+    // A backslash separates names, and a colon makes a drive letter or names a stream of a file.
+    let forbidden = |c: char| c < ' ' || r#"\:*?"<>|"#.contains(c);
+    match system {
+        System::Windows if name.contains(forbidden) => Err(BadName::Character),
+        System::Windows if name.ends_with(['.', ' ']) => Err(BadName::Ending),
+        System::Windows if is_device(name) => Err(BadName::Device),
+        _ => Ok(()),
+    }
+}
 
-    /// The real place of something that exists, after all links.
-    pub fn resolve(&self, relative: &Path) -> Result<PathBuf, Refusal> {
-        let real = self.dir.join(relative).canonicalize()?;
-        if real.starts_with(&self.dir) && !self.hidden.as_ref().is_some_and(|h| real.starts_with(h))
-        {
-            return Ok(real);
-        }
-        Err(Refusal::new(
-            StatusCode::FORBIDDEN,
-            "That path leads out of what is served.",
-        ))
-    }
+/// In any case, since the file system may ignore case.
+fn is_upload(name: &str) -> bool {
+    let start = name.get(..UPLOAD_PREFIX.len());
+    start.is_some_and(|start| start.eq_ignore_ascii_case(UPLOAD_PREFIX))
+}
 
-    /// The deepest directory above `relative` that exists, and the rest of the way from it.
-    pub fn nearest<'a>(&self, relative: &'a Path) -> Result<(PathBuf, &'a Path), Refusal> {
-        let exists = |above: &&Path| self.dir.join(above).symlink_metadata().is_ok();
-        let above = relative
-            .ancestors()
-            .skip(1)
-            .find(exists)
-            .ok_or_else(Refusal::not_found)?;
-        let real = self.resolve(above)?;
-        if !real.is_dir() {
-            let why = "A file stands where the path needs a directory.";
-            return Err(Refusal::new(StatusCode::CONFLICT, why));
-        }
-        Ok((real, relative.strip_prefix(above).unwrap_or(relative)))
-    }
+/// Windows reserves these in every directory, in any case and with any extension.
+fn is_device(name: &str) -> bool {
+    let stem = name.split('.').next().unwrap_or(name);
+    let stem = stem.trim_end_matches(' ').to_ascii_uppercase();
+    let port = stem.strip_prefix("COM").or(stem.strip_prefix("LPT"));
+    matches!(&*stem, "CON" | "PRN" | "AUX" | "NUL" | "CONIN$" | "CONOUT$")
+        || port.is_some_and(|number| matches!(number.parse(), Ok('0'..='9' | '¹' | '²' | '³')))
+}
+
+/// Whether the file system opened the entry `on_disk` for the other name `requested`, because it
+/// ignores case or because `requested` is a short name such as `LONGNA~1.TXT`. Names that differ in
+/// Unicode normalisation pass, since macOS stores another form than browsers send.
+pub fn is_alias(requested: &str, on_disk: &str) -> bool {
+    requested != on_disk
+        && (requested.to_uppercase() == on_disk.to_uppercase()
+            || (requested.contains('~') && requested.is_ascii()))
 }
 
 #[cfg(test)]
 mod tests {
+    use std::path::{Component, Path};
+
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
@@ -143,6 +158,50 @@ mod tests {
             Target::parse("/a/").unwrap().relative,
             Path::new("a/index.html")
         );
+    }
+
+    #[test]
+    fn names_that_windows_reads_as_something_else_are_refused_there() {
+        for (fault, names) in [
+            (
+                BadName::Character,
+                &[
+                    r"..\up", r"\\host", "C:", "C:x", "a:stream", "a::$DATA", "a*", "a\t",
+                ][..],
+            ),
+            (BadName::Ending, &["a.", "a.txt ", "...", ".. "]),
+            (
+                BadName::Device,
+                &["nul", "CON.txt", "aux .tar.gz", "Com1", "lpt².x", "conout$"],
+            ),
+        ] {
+            for name in names {
+                assert_eq!(
+                    check_name(name, System::Windows).as_ref(),
+                    Err(&fault),
+                    "{name}"
+                );
+                assert_eq!(check_name(name, System::Unix), Ok(()), "{name}");
+            }
+        }
+        for name in ["console", "com", "com10", "a.nul", ".hidden", " a", "é~1"] {
+            assert_eq!(check_name(name, System::Windows), Ok(()), "{name}");
+        }
+        for system in [System::Unix, System::Windows] {
+            assert_eq!(check_name("..", system), Err(BadName::NotOneName));
+            assert_eq!(check_name("a/b", system), Err(BadName::NotOneName));
+            assert_eq!(
+                check_name(".Pannier-Upload-1", system),
+                Err(BadName::Upload)
+            );
+        }
+    }
+
+    #[test]
+    fn another_case_or_a_short_name_is_an_alias() {
+        assert!(is_alias("makefile", "Makefile") && is_alias("É", "é"));
+        assert!(is_alias("PANNIE~1", ".pannier-upload-1"));
+        assert!(!is_alias("a~1", "a~1") && !is_alias("é", "e\u{301}"));
     }
 
     proptest! {

@@ -1,8 +1,8 @@
 //! PUT and DELETE. A reader sees the old file or the new one, never a part.
 
-use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
+use std::{fs, io};
 
 use http::request::Parts;
 use http::{HeaderMap, StatusCode, header};
@@ -11,8 +11,10 @@ use parking_lot::MutexGuard;
 use tokio::io::AsyncWriteExt;
 
 use super::content::Content;
-use super::path::{Target, UPLOAD_PREFIX};
-use super::{Directory, Files, precondition_failed};
+use super::path::{System, Target, UPLOAD_PREFIX};
+use super::root::Unresolved;
+use super::select::precondition_failed;
+use super::{Directory, Files, Snapshot};
 use crate::hints;
 use crate::message::{Body, FieldsMut};
 use crate::origin::counters::State;
@@ -22,6 +24,15 @@ use crate::semantics::conditional;
 
 /// No upload pauses for this long, so a temporary file that has was left by a crash.
 const ABANDONED_AFTER: Duration = Duration::from_secs(120);
+
+/// The pauses between attempts on a file that another program has open. A virus scanner or an
+/// indexer opens each new file for a moment.
+const IN_USE_PAUSES: [Duration; 4] = [
+    Duration::from_millis(5),
+    Duration::from_millis(25),
+    Duration::from_millis(125),
+    Duration::from_millis(600),
+];
 
 /// An upload in progress, which is removed unless it has been renamed.
 struct TempFile(PathBuf);
@@ -47,9 +58,9 @@ impl Files {
         }
         // The conditions are checked before the upload, to save it if they fail, and again after it.
         let (wanted, conditions) = (target.clone(), request.headers.clone());
-        let begun = self.on_disk(move |directory| {
-            directory.may_write(&wanted, &conditions, &directory.lock(&wanted.key))?;
-            let (dir, _) = directory.root.nearest(&wanted.relative)?;
+        let begun = self.on_disk(move |directory, snapshot| {
+            directory.may_write(snapshot, &wanted, &conditions, &directory.lock(&wanted))?;
+            let (dir, _) = snapshot.tree.nearest(&wanted.relative)?;
             let path = dir.join(format!("{UPLOAD_PREFIX}{:016x}", fastrand::u64(..)));
             Ok((fs::File::create_new(&path)?, TempFile(path)))
         });
@@ -66,8 +77,9 @@ impl Files {
         drop(file);
 
         let key = target.key.clone();
-        let placed =
-            self.on_disk(move |directory| directory.place(&target, &request.headers, temporary));
+        let placed = self.on_disk(move |directory, snapshot| {
+            directory.place(snapshot, &target, &request.headers, temporary)
+        });
         let (status, state) = placed.await?;
         self.0.counters.commit().await;
         let mut fields = FieldsMut::default();
@@ -84,13 +96,13 @@ impl Files {
     }
 
     pub(super) async fn delete(&self, request: Parts, target: Target) -> Result<Reply, Refusal> {
-        let removed = self.on_disk(move |directory| {
-            let guard = directory.lock(&target.key);
+        let removed = self.on_disk(move |directory, snapshot| {
+            let guard = directory.lock(&target);
             directory
-                .may_write(&target, &request.headers, &guard)?
+                .may_write(snapshot, &target, &request.headers, &guard)?
                 .ok_or_else(Refusal::not_found)?;
-            let (dir, name) = directory.root.nearest(&target.relative)?;
-            fs::remove_file(dir.join(name))?;
+            let (dir, name) = snapshot.tree.nearest(&target.relative)?;
+            retry_while_in_use(System::CURRENT, || fs::remove_file(dir.join(name)))?;
             directory.counters.counts().write(&target.key, State::Gone);
             Ok(())
         });
@@ -108,14 +120,20 @@ impl Directory {
     /// Checks the path and the request's conditions, and returns the current file.
     fn may_write(
         &self,
+        snapshot: &Snapshot,
         target: &Target,
         request: &HeaderMap,
         guard: &MutexGuard<'_, ()>,
     ) -> Result<Option<Content>, Refusal> {
-        let content = self.observe(target, guard)?;
-        if target.path.ends_with('/')
-            || (content.is_none() && self.root.resolve(&target.relative).is_ok())
+        let content = self.observe(snapshot, target, guard)?;
+        let is_special = match content
+            .is_none()
+            .then(|| snapshot.tree.resolve(&target.relative))
         {
+            Some(Err(alias @ Unresolved::Alias)) => return Err(alias.into()),
+            resolved => matches!(resolved, Some(Ok(_))),
+        };
+        if target.path.ends_with('/') || is_special {
             return Err(Refusal::new(
                 StatusCode::CONFLICT,
                 "Only a plain file can be written or deleted.",
@@ -139,21 +157,23 @@ impl Directory {
 
     fn place(
         &self,
+        snapshot: &Snapshot,
         target: &Target,
         request: &HeaderMap,
         temporary: TempFile,
     ) -> Result<(StatusCode, State), Refusal> {
-        let guard = self.lock(&target.key);
-        let replaced = self.may_write(target, request, &guard)?.is_some();
-        let (dir, rest) = self.root.nearest(&target.relative)?;
+        let guard = self.lock(target);
+        let replaced = self.may_write(snapshot, target, request, &guard)?.is_some();
+        let (dir, rest) = snapshot.tree.nearest(&target.relative)?;
         let path = dir.join(rest);
         let parent = path.parent().unwrap_or(&dir);
         fs::create_dir_all(parent)?;
+        #[cfg(unix)]
         if let Ok(old) = fs::metadata(&path) {
             fs::set_permissions(&temporary.0, without_set_id(old.permissions()))?;
         }
-        fs::rename(&temporary.0, &path)?;
-        let content = self.open(target).ok().flatten();
+        retry_while_in_use(System::CURRENT, || fs::rename(&temporary.0, &path))?;
+        let content = self.open(&snapshot.tree, target).ok().flatten();
         let state = content.as_ref().map_or(State::Unknown, Content::state);
         {
             let mut counts = self.counters.counts();
@@ -174,13 +194,41 @@ impl Directory {
 }
 
 /// As when a file is written in place, new content does not inherit the right to run as its owner.
+#[cfg(unix)]
 fn without_set_id(permissions: fs::Permissions) -> fs::Permissions {
-    #[cfg(unix)]
-    let permissions = {
-        use std::os::unix::fs::PermissionsExt;
-        fs::Permissions::from_mode(permissions.mode() & 0o777)
+    use std::os::unix::fs::PermissionsExt;
+    fs::Permissions::from_mode(permissions.mode() & 0o777)
+}
+
+/// Windows refuses to replace or delete a file that another program has open, unless that program
+/// allowed it. This server's own readers do.
+fn retry_while_in_use(
+    system: System,
+    mut change: impl FnMut() -> io::Result<()>,
+) -> Result<(), Refusal> {
+    const ACCESS_DENIED: i32 = 5;
+    const SHARING_VIOLATION: i32 = 32;
+    const LOCK_VIOLATION: i32 = 33;
+    let in_use = |error: &io::Error| {
+        system == System::Windows
+            && matches!(
+                error.raw_os_error(),
+                Some(ACCESS_DENIED | SHARING_VIOLATION | LOCK_VIOLATION)
+            )
     };
-    permissions
+    let mut pauses = IN_USE_PAUSES.into_iter();
+    loop {
+        match change() {
+            Err(error) if in_use(&error) => match pauses.next() {
+                Some(pause) => std::thread::sleep(pause),
+                None => {
+                    let why = "The file is open in another program, or is read-only.";
+                    return Err(Refusal::new(StatusCode::CONFLICT, why));
+                }
+            },
+            outcome => return Ok(outcome?),
+        }
+    }
 }
 
 /// Removes the temporary files that a crash left. A recent one may be another replica's upload, so
@@ -213,5 +261,34 @@ pub fn remove_abandoned_uploads(root: PathBuf) {
         if silence().is_some_and(|silence| silence >= ABANDONED_AFTER) {
             drop(TempFile(temporary));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The attempts made, and the status, when the first `failures` fail with the system's `code`.
+    fn outcome(system: System, code: i32, failures: usize) -> (usize, Option<u16>) {
+        let mut attempts = 0;
+        let result = retry_while_in_use(system, || {
+            attempts += 1;
+            match attempts > failures {
+                true => Ok(()),
+                false => Err(io::Error::from_raw_os_error(code)),
+            }
+        });
+        (
+            attempts,
+            result.err().map(|refusal| refusal.status.as_u16()),
+        )
+    }
+
+    #[test]
+    fn only_a_file_that_is_open_on_windows_is_tried_again() {
+        assert_eq!(outcome(System::Windows, 32, 2), (3, None));
+        assert_eq!(outcome(System::Windows, 5, 99), (5, Some(409)));
+        assert_eq!(outcome(System::Windows, 2, 99), (1, Some(404)));
+        assert_eq!(outcome(System::Unix, 32, 99).0, 1);
     }
 }
