@@ -8,8 +8,6 @@ mod reads;
 mod response;
 mod server;
 
-use std::net::IpAddr;
-
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
@@ -17,9 +15,11 @@ use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
 pub use self::counters::{Counters, Journal, OpenError};
 pub use self::files::{Files, FilesOptions};
 pub use self::gateway::Gateway;
+use self::gateway::Peer;
 use self::reads::is_check;
 use self::response::{Refusal, Reply};
 pub use self::server::serve;
+use crate::semantics::is_safe;
 
 const MAX_URL_BYTES: usize = 16 << 10;
 
@@ -65,7 +65,7 @@ impl Origin {
         })
     }
 
-    async fn answer(&self, request: Request<Incoming>, peer: IpAddr) -> Result<Reply, Refusal> {
+    async fn answer(&self, request: Request<Incoming>, peer: &Peer) -> Result<Reply, Refusal> {
         let target = request
             .uri()
             .path_and_query()
@@ -83,7 +83,7 @@ impl Origin {
             return self.answer_protocol(request).await;
         }
         self.count(match request.method() {
-            method if !method.is_safe() => "write",
+            method if !is_safe(method) => "write",
             _ if is_check(request.headers()) => "check",
             _ => "read",
         });

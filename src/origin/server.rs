@@ -19,6 +19,7 @@ use tokio_util::task::TaskTracker;
 use tracing::{Instrument, debug, debug_span};
 
 use super::Origin;
+use super::gateway::Peer;
 use super::response::Refusal;
 
 /// For a request's head, and so also for the wait between requests.
@@ -58,12 +59,22 @@ pub async fn serve(origin: Origin, listener: TcpListener, stop: CancellationToke
 async fn serve_connection(
     origin: Arc<Origin>,
     stream: TcpStream,
-    peer: IpAddr,
+    ip: IpAddr,
     stop: CancellationToken,
 ) {
     // A socket that refuses an option still works.
     let _ = set_socket_options(&stream);
-    let origin = &origin;
+    let Ok(local) = stream.local_addr() else {
+        return;
+    };
+    let (origin, peer) = (
+        &origin,
+        &Peer {
+            ip,
+            local,
+            logins: Default::default(),
+        },
+    );
     let service = service_fn(|request: Request<Incoming>| {
         let span = debug_span!("request", method = %request.method(), path = request.uri().path());
         let answering = async move {

@@ -1,5 +1,6 @@
 //! The rules of counting. No I/O: the journal and the replica take changes from here.
 
+mod by_path;
 mod sharing;
 #[cfg(test)]
 mod tests;
@@ -11,11 +12,13 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::by_path::PathIndex;
 pub use self::sharing::{Batch, Merged};
 use self::sharing::{QueuedReport, Sharing};
 use super::record::{Key, Record, State};
 use crate::clock::{Timestamp, millis};
 use crate::hints::{Hint, MAX_COUNT, PopularFile};
+use crate::message::{Selector, Url};
 
 /// Past this, the least used tenth is forgotten.
 pub const MAX_OBJECTS: usize = 100_000;
@@ -23,10 +26,14 @@ pub const MAX_OBJECTS: usize = 100_000;
 pub const MAX_REPORT_IDS: usize = 250_000;
 /// The most that one report adds to one object.
 const MAX_HITS: u64 = 1_000_000_000;
+/// A longer path is not indexed, so only a write to its very URL counts for it.
+const MAX_INDEXED_PATH_BYTES: usize = 1024;
 pub const HALF_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub struct Counts {
     records: HashMap<Key, Record>,
+    /// Only a gateway needs it.
+    by_path: Option<PathIndex>,
     totals: Totals,
     report_ids: HashSet<u64>,
     report_order: VecDeque<u64>,
@@ -78,6 +85,7 @@ impl Counts {
     pub fn new(now: Timestamp, shared: bool) -> Self {
         Self {
             records: HashMap::new(),
+            by_path: None,
             totals: Totals {
                 halved: now,
                 ..Totals::default()
@@ -117,9 +125,15 @@ impl Counts {
         if self.records.len() >= MAX_OBJECTS && !self.records.contains_key(key) {
             self.forget_the_least_used();
         }
-        let record = self.records.entry(key.clone()).or_insert_with(|| Record {
-            version: self.totals.forgotten_version + 1,
-            ..Record::default()
+        let record = self.records.entry(key.clone()).or_insert_with(|| {
+            let record = Record {
+                version: self.totals.forgotten_version + 1,
+                ..Record::default()
+            };
+            if let Some(by_path) = &mut self.by_path {
+                by_path.insert(key, &record);
+            }
+            record
         });
         edit(record);
         match &mut self.sharing {
@@ -134,8 +148,11 @@ impl Counts {
         let mut ranked: Vec<_> = self.records.iter().map(used).collect();
         let (least, ..) = ranked.select_nth_unstable_by_key(MAX_OBJECTS / 10, |(used, _)| *used);
         for (_, key) in least {
-            let version = self.records.remove(key).map_or(0, |record| record.version);
-            self.totals.forgotten_version = self.totals.forgotten_version.max(version);
+            let record = self.records.remove(key).unwrap_or_default();
+            if let Some(by_path) = &mut self.by_path {
+                by_path.remove(key, &record);
+            }
+            self.totals.forgotten_version = self.totals.forgotten_version.max(record.version);
             self.dirty.insert(key.clone());
             if let Some(sharing) = &mut self.sharing {
                 sharing.forget(key);
@@ -206,6 +223,40 @@ impl Counts {
             (record.state, record.changed) = (state, changed);
             (record.confirmed, record.refreshed) = (None, None);
         });
+    }
+
+    /// Indexes the objects by path from now on, for [`Self::write_selected`].
+    pub fn index_paths(&mut self) {
+        let by_path = self.by_path.insert(PathIndex::default());
+        for (key, record) in &self.records {
+            by_path.insert(key, record);
+        }
+    }
+
+    /// Records the path of an object whose key is a digest, so that writes to the path find it.
+    pub fn set_path(&mut self, key: &Key, url: &Url) {
+        let lacks_path = |record: &Record| key.path().is_none() && record.path.is_none();
+        if url.path().len() <= MAX_INDEXED_PATH_BYTES && self.get(key).is_some_and(lacks_path) {
+            self.edit(key, |record| record.path = Some(url.path().into()));
+            if let (Some(by_path), Some(record)) = (&mut self.by_path, self.records.get(key)) {
+                by_path.insert(key, record);
+            }
+        }
+    }
+
+    /// Counts one write for each object that `selectors` name or cover, and returns how many.
+    pub fn write_selected(&mut self, selectors: &[Selector]) -> usize {
+        let mut keys = HashSet::new();
+        for selector in selectors {
+            if let Selector::Path(url) | Selector::Folder(url) = selector {
+                keys.insert(Key::new(url.path_and_query()));
+            }
+            keys.extend(self.by_path.iter().flat_map(|index| index.select(selector)));
+        }
+        for key in &keys {
+            self.write(key, State::Unknown);
+        }
+        keys.len()
     }
 
     /// Counts a cache's hits, unless a report with this id was counted before.

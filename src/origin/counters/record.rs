@@ -74,6 +74,9 @@ pub struct Record {
     pub version: u64,
     pub state: State,
     pub size: Option<u64>,
+    /// The path without the query, if the key is a digest. Signed URLs are that long.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) path: Option<Box<str>>,
     /// The object is served to anybody, so `popular` may list it.
     pub public: bool,
     #[serde(skip_serializing_if = "Unsent::is_empty")]

@@ -1,7 +1,9 @@
 //! An unchanged backend behind a reverse proxy that adds the hints. A change is noticed when a
 //! write passes through, or when a response's validator differs from the last one seen.
 
-use std::net::IpAddr;
+mod write;
+
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
@@ -13,15 +15,16 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
+use self::write::{PendingWrite, may_have_written};
 use super::counters::{Counters, Epoch, Key, Observation, Record, State};
 use super::reads::{hint_for, is_read};
 use super::response::{Refusal, Reply, reply};
 use crate::access::Reach;
 use crate::hints;
-use crate::message::{Body, Fields, Url, list, remove_hop_by_hop};
+use crate::message::{AddressMap, Body, Fields, Url, list, remove_hop_by_hop};
 use crate::semantics::range::parse_content_range;
-use crate::semantics::{Directives, parse_date};
-use crate::upstream::{Answer, Outgoing, Upstream};
+use crate::semantics::{Directives, parse_date, written};
+use crate::upstream::{Answer, Logins, Outgoing, Upstream};
 
 /// How long the result of a check with the backend is reused, so that the backend gets no more
 /// checks from ten thousand caches than from one.
@@ -34,6 +37,14 @@ const MAX_VALIDATOR_BYTES: usize = 256;
 /// The body of an answer to a check is read up to this size, so that the connection can be reused.
 const MAX_DRAINED_BYTES: usize = 64 << 10;
 
+/// One client connection.
+pub struct Peer {
+    pub ip: IpAddr,
+    /// The address of this server that the client connected to.
+    pub local: SocketAddr,
+    pub logins: Logins,
+}
+
 pub struct Gateway {
     backend: Url,
     upstream: Upstream,
@@ -43,6 +54,7 @@ pub struct Gateway {
 
 impl Gateway {
     pub fn new(backend: Url, upstream: Upstream, counters: Counters) -> Self {
+        counters.counts().index_paths();
         Self {
             backend,
             upstream,
@@ -54,20 +66,38 @@ impl Gateway {
     pub(super) async fn answer(
         &self,
         mut request: Request<Incoming>,
-        peer: IpAddr,
+        peer: &Peer,
     ) -> Result<Reply, Refusal> {
         let url =
             (self.backend).with_path(request.uri().path_and_query().map_or("/", |p| p.as_str()));
         let key = Key::new(url.path_and_query());
-        let (method, asked) = (request.method().clone(), request.headers().clone());
-        let upgrade = asked
+        let (method, mut request_fields) = (request.method().clone(), request.headers().clone());
+        let upgrade = request_fields
             .contains_key(header::UPGRADE)
             .then(|| hyper::upgrade::on(&mut request));
-        forward_fields(request.headers_mut(), &asked, peer);
+        if AddressMap::applies_to_request(&request_fields)
+            && let Some(map) = AddressMap::new(&request_fields, peer.local, &self.backend)
+        {
+            map.translate_request(request.headers_mut());
+        }
+        forward_fields(request.headers_mut(), &request_fields, peer.ip);
 
         let epoch = self.counters.counts().epoch();
-        let outgoing = Outgoing::new(url, Reach::Local, request.map(Body::stream));
-        let mut answer = self.upstream.send(outgoing).await.map_err(|error| {
+        let write = PendingWrite::new(&self.counters, written(&method, &url, request.headers()));
+        let (mut head, body) = request.into_parts();
+        if peer.logins.claim(url.origin(), &mut head) {
+            // The connection is signed in, so its answers are as personal as authorised ones.
+            request_fields.insert(header::AUTHORIZATION, HeaderValue::from_static("Negotiate"));
+        }
+        let request = Request::from_parts(head, Body::stream(body));
+        let outgoing = Outgoing::new(url.clone(), Reach::Local, request);
+        let sent = self.upstream.send(outgoing).await;
+        let may_have_happened = match &sent {
+            Ok(answer) => may_have_written(answer.status),
+            Err(error) => error.may_have_arrived(),
+        };
+        write.settle(may_have_happened).await;
+        let mut answer = sent.map_err(|error| {
             let proxy_status = format!("pannier-origin; error={}", error.proxy_status());
             Refusal::new(error.status(), error.to_string()).with("Proxy-Status", proxy_status)
         })?;
@@ -80,11 +110,12 @@ impl Gateway {
             fields.add("Connection", "upgrade").add("Upgrade", protocol);
             tokio::spawn(tunnel(client, backend));
         } else if matches!(method, Method::GET | Method::HEAD) {
-            let state = self.observe(&key, epoch, &asked, &answer);
+            let state = self.observe(&key, epoch, &request_fields, &answer);
             if matches!(answer.status.as_u16(), 200 | 206 | 304) {
-                if is_read(&method, &asked, answer.status, &answer.fields) {
-                    self.count_read(&key, &asked, &answer);
+                if is_read(&method, &request_fields, answer.status, &answer.fields) {
+                    self.count_read(&key, &request_fields, &answer);
                 }
+                self.counters.counts().set_path(&key, &url);
                 fields.add(
                     hints::NAME,
                     hint_for(&self.counters, &key, state.as_ref())
@@ -92,16 +123,11 @@ impl Gateway {
                         .to_string(),
                 );
             }
-        } else if !method.is_safe()
-            && (answer.status.is_success() || answer.status.is_redirection())
-        {
-            self.counters.counts().write(&key, State::Unknown);
-            self.counters.commit().await;
         }
         Ok(reply(answer.status, &fields.freeze(), answer.body))
     }
 
-    fn count_read(&self, key: &Key, asked: &HeaderMap, answer: &Answer) {
+    fn count_read(&self, key: &Key, request_fields: &HeaderMap, answer: &Answer) {
         let fields = &answer.fields;
         let size = match answer.status {
             StatusCode::OK => fields
@@ -115,8 +141,8 @@ impl Gateway {
         let mut counts = self.counters.counts();
         counts.read(key, 1);
         // Only an answer to a request without a cookie shows that the object is public.
-        let personal = is_personal(asked, fields);
-        if personal || !asked.contains_key(header::COOKIE) {
+        let personal = is_personal(request_fields, fields);
+        if personal || !request_fields.contains_key(header::COOKIE) {
             counts.describe(key, !personal, size);
         }
     }
@@ -127,7 +153,7 @@ impl Gateway {
         &self,
         key: &Key,
         epoch: Epoch,
-        asked: &HeaderMap,
+        request_fields: &HeaderMap,
         answer: &Answer,
     ) -> Option<State> {
         let mut counts = self.counters.counts();
@@ -135,7 +161,7 @@ impl Gateway {
             .get(key)
             .map(|record| record.state.clone())
             .unwrap_or_default();
-        let state = state_of(asked, answer.status, &answer.fields, &known);
+        let state = state_of(request_fields, answer.status, &answer.fields, &known);
         match &state {
             Some(state) => counts.observe(key, epoch, state.clone(), Instant::now()),
             // With no validator to go by, the version still follows the writes that pass through.
@@ -208,10 +234,10 @@ impl Gateway {
             .header(hints::NAME, hints::CHECK)
             .body(Body::empty())
             .ok()?;
-        let (asked, epoch) = (request.headers().clone(), self.counters.counts().epoch());
+        let (request_fields, epoch) = (request.headers().clone(), self.counters.counts().epoch());
         let outgoing = Outgoing::new(self.backend.with_path(path), Reach::Local, request);
         let answer = self.upstream.send(outgoing).await.ok()?;
-        let state = self.observe(key, epoch, &asked, &answer);
+        let state = self.observe(key, epoch, &request_fields, &answer);
         let _ = http_body_util::Limited::new(answer.body, MAX_DRAINED_BYTES)
             .collect()
             .await;
@@ -220,12 +246,12 @@ impl Gateway {
 }
 
 /// Turns a client's fields into those for the backend.
-fn forward_fields(headers: &mut HeaderMap, asked: &HeaderMap, peer: IpAddr) {
+fn forward_fields(headers: &mut HeaderMap, request_fields: &HeaderMap, peer: IpAddr) {
     remove_hop_by_hop(headers);
-    if let Some(protocol) = asked.get(header::UPGRADE) {
+    if let Some(protocol) = request_fields.get(header::UPGRADE) {
         headers.insert(header::UPGRADE, protocol.clone());
     }
-    if asked
+    if request_fields
         .get_all(header::TE)
         .iter()
         .flat_map(|te| list(te.as_bytes()))
@@ -234,13 +260,13 @@ fn forward_fields(headers: &mut HeaderMap, asked: &HeaderMap, peer: IpAddr) {
         headers.insert(header::TE, HeaderValue::from_static("trailers"));
     }
     if let (Some(host), false) = (
-        asked.get(header::HOST),
-        asked.contains_key("x-forwarded-host"),
+        request_fields.get(header::HOST),
+        request_fields.contains_key("x-forwarded-host"),
     ) {
         headers.insert("x-forwarded-host", host.clone());
     }
     let peer = peer.to_canonical().to_string();
-    let chain = asked
+    let chain = request_fields
         .get_all("x-forwarded-for")
         .iter()
         .map(HeaderValue::as_bytes);
@@ -272,29 +298,29 @@ fn is_tag(validator: &str) -> bool {
 }
 
 /// Whether a response may be for this client alone.
-fn is_personal(asked: &HeaderMap, response: &Fields) -> bool {
+fn is_personal(request_fields: &HeaderMap, response: &Fields) -> bool {
     let directives = Directives::of_response(response);
     directives.private
         || directives.no_store
-        || (asked.contains_key(header::AUTHORIZATION) && !directives.public)
+        || (request_fields.contains_key(header::AUTHORIZATION) && !directives.public)
 }
 
 /// The state that a response shows its object to be in; `None` if a validator that differs from
 /// the `known` one might only mean another variant.
 fn state_of(
-    asked: &HeaderMap,
+    request_fields: &HeaderMap,
     status: StatusCode,
     response: &Fields,
     known: &State,
 ) -> Option<State> {
     if matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE) {
-        return (!asked.contains_key(header::AUTHORIZATION)).then_some(State::Gone);
+        return (!request_fields.contains_key(header::AUTHORIZATION)).then_some(State::Gone);
     }
     let harmless = |name: &[u8]| {
         name.eq_ignore_ascii_case(b"accept-encoding") || name.eq_ignore_ascii_case(b"origin")
     };
     if !matches!(status.as_u16(), 200 | 206 | 304)
-        || is_personal(asked, response)
+        || is_personal(request_fields, response)
         || !response.all("vary").flat_map(list).all(harmless)
     {
         return None;
@@ -302,9 +328,9 @@ fn state_of(
     let not_modified = status == StatusCode::NOT_MODIFIED;
     // A 304 need not repeat the validator that it agrees with.
     let agreed = || {
-        let condition = asked
+        let condition = request_fields
             .get(header::IF_NONE_MATCH)
-            .or(asked.get(header::IF_MODIFIED_SINCE));
+            .or(request_fields.get(header::IF_MODIFIED_SINCE));
         condition.filter(|_| not_modified)?.to_str().ok()
     };
     let validator = response
@@ -338,9 +364,13 @@ mod tests {
         }
     }
 
-    fn state(status: u16, asked: &[(&str, &str)], response: &[(&str, &str)]) -> Option<State> {
+    fn state(
+        status: u16,
+        request_fields: &[(&str, &str)],
+        response: &[(&str, &str)],
+    ) -> Option<State> {
         let mut headers = HeaderMap::new();
-        Fields::from_iter(asked.iter().copied()).append_to(&mut headers);
+        Fields::from_iter(request_fields.iter().copied()).append_to(&mut headers);
         let response = response.iter().copied().collect();
         state_of(
             &headers,
