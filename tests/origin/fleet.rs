@@ -19,12 +19,12 @@ on_every_layout!(
     a_purge_made_while_redis_is_down_arrives_later,
 );
 
-const STORED: &str = r#"pannier_shared_stores_total{result="stored"}"#;
-const RECEIVED: &str = r#"pannier_shared_purges_total{event="received"}"#;
+pub const STORED: &str = r#"pannier_shared_stores_total{result="stored"}"#;
+pub const RECEIVED: &str = r#"pannier_shared_purges_total{event="received"}"#;
 const UNSENT: &str = "pannier_shared_unsent_purges";
-const UP: &str = "pannier_redis_up";
+pub const UP: &str = "pannier_redis_up";
 
-fn fleet<const N: usize>(redis: &Redis) -> [Proxy; N] {
+pub fn fleet<const N: usize>(redis: &Redis) -> [Proxy; N] {
     let proxies = [(); N].map(|()| Proxy::start(redis, &redis.url(), &[]));
     proxies.iter().for_each(|proxy| proxy.reaches(UP, 1));
     proxies
@@ -33,7 +33,7 @@ fn fleet<const N: usize>(redis: &Redis) -> [Proxy; N] {
 const LASTING: &str = "200 OK\r\nCache-Control: max-age=3600";
 
 /// Every path has the edition that the test last set, and is in a group named for its directory.
-fn editions() -> (Backend, Arc<AtomicUsize>) {
+pub fn editions() -> (Backend, Arc<AtomicUsize>) {
     let edition = Arc::new(AtomicUsize::new(1));
     let current = edition.clone();
     let backend = Backend::new(move |request| {
@@ -206,6 +206,57 @@ fn what_is_private_never_reaches_redis(redis: Redis) {
     }
 }
 
+#[test]
+#[ignore = "needs redis-server"]
+fn a_users_copy_reaches_neither_redis_nor_another_proxy() {
+    let redis = Redis::start(Layout::Single);
+    let backend = Backend::new(|request| match request.word() {
+        "/me" => (
+            "200 OK\r\nLast-Modified: Sun, 06 Nov 1994 08:49:37 GMT".into(),
+            format!("page of {}", request.field("cookie")),
+        ),
+        _ => (LASTING.into(), "for everyone".into()),
+    });
+    let [one, two] = fleet(&redis);
+    let page = |proxy: &Proxy, cookie: &str| {
+        proxy
+            .ask("GET", &backend, "/me", &[&format!("Cookie: {cookie}")])
+            .body
+    };
+    assert_eq!(
+        [page(&one, "sid=alice"), page(&one, "sid=alice")],
+        ["page of sid=alice"; 2]
+    );
+    assert_eq!(backend.requests().len(), 1, "the copy is stored");
+    one.get(&backend, "/public");
+    one.reaches(STORED, 1);
+    let values = redis.script(EVERY_VALUE);
+    assert!(values.contains("for everyone") && !values.contains("alice"));
+    assert_eq!(page(&two, "sid=bob"), "page of sid=bob");
+    assert_eq!(two.get(&backend, "/me"), "page of ");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn an_answer_to_an_api_key_is_shared_only_for_its_lifetime_also_through_redis() {
+    let redis = Redis::start(Layout::Single);
+    let backend = Backend::new(|request| match request.field("x-api-key") {
+        "" => ("401 Unauthorized".into(), String::new()),
+        _ => (
+            "200 OK\r\nCache-Control: public, max-age=5".into(),
+            "report".into(),
+        ),
+    });
+    let [one, two] = fleet(&redis);
+    one.ask("GET", &backend, "/a", &["X-Api-Key: secret"]);
+    assert_eq!(two.get(&backend, "/a"), "report");
+    two.run(&["offline", "on"]);
+    eventually("the guest is refused", || {
+        two.ask("GET", &backend, "/a", &[]).status() == 504
+    });
+    assert_eq!(backend.requests().len(), 1);
+}
+
 fn a_damaged_value_is_refused_and_replaced(redis: Redis) {
     let backend = Backend::new(|_| (LASTING.into(), "the true body".into()));
     let [one, two, three] = fleet(&redis);
@@ -323,8 +374,12 @@ fn a_fetch_that_began_before_a_purge_does_not_undo_it() {
         let redis = Redis::start(Layout::Single);
         let (release, held) = mpsc::channel::<&str>();
         let held = Mutex::new(held);
-        let backend =
-            Backend::new(move |_| (LASTING.into(), held.lock().unwrap().recv().unwrap().into()));
+        let backend = Backend::new(move |_| {
+            (
+                LASTING.into(),
+                held.lock().unwrap().recv().unwrap_or("new").into(),
+            )
+        });
         let [slow, one, two] = fleet(&redis);
         std::thread::scope(|scope| {
             scope.spawn(|| slow.get(&backend, "/a"));
@@ -332,7 +387,7 @@ fn a_fetch_that_began_before_a_purge_does_not_undo_it() {
             one.purge(&[flags, &[&format!("{}/a", backend.url)]].concat());
             release.send("old").unwrap();
         });
-        release.send("new").unwrap();
+        drop(release);
         two.reaches(RECEIVED, 1);
         assert_eq!(two.get(&backend, "/a"), "new");
         eventually("the slow proxy obeys", || slow.get(&backend, "/a") == "new");

@@ -153,3 +153,33 @@ fn an_upgrade_passes_through_and_a_dead_backend_is_a_502() {
     drop(listener);
     assert_eq!(origin.get("/a").status(), 502);
 }
+
+#[test]
+fn an_ntlm_login_stays_with_its_client() {
+    let (listener, site) = (TcpListener::bind("127.0.0.1:0").unwrap(), Site::new(&[]));
+    let origin = site.origin(&["--backend", &listener.local_addr().unwrap().to_string()]);
+    // Each answer is 200 once its connection has carried a login, and 401 until then.
+    std::thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            std::thread::spawn(move || {
+                let (mut reader, mut status) = (BufReader::new(&stream), 401);
+                let requests = std::iter::repeat_with(|| Message::read_head(&mut reader));
+                for request in requests.take_while(|request| !request.line.is_empty()) {
+                    if request.field("authorization").starts_with("NTLM") {
+                        status = 200;
+                    }
+                    write!(&stream, "HTTP/1.1 {status} So\r\nContent-Length: 0\r\n\r\n").ok();
+                }
+            });
+        }
+    });
+    let client = std::net::TcpStream::connect(&origin.address).unwrap();
+    let mut answers = BufReader::new(&client);
+    let mut ask = |fields: &str| {
+        write!(&client, "GET /a HTTP/1.1\r\nHost: a\r\n{fields}\r\n").unwrap();
+        Message::read_head(&mut answers).status()
+    };
+    assert_eq!(ask("Authorization: NTLM x\r\n"), 200);
+    assert_eq!(origin.get("/a").status(), 401);
+    assert_eq!(ask(""), 200);
+}

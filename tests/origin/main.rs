@@ -1,6 +1,7 @@
 //! Scenarios against the real binary: `pannier origin`, and origins and proxies that share a Redis.
 #![cfg(unix)]
 
+mod failover;
 mod files;
 mod fleet;
 mod gateway;
@@ -9,3 +10,5 @@ mod protocol;
 mod proxy;
 mod redis_server;
 mod replicas;
+mod root;
+mod writes;

@@ -34,6 +34,7 @@ impl Proxy {
         let [address, admin] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
         let log = std::fs::File::create(home.path().join("log")).unwrap();
         let mut command = pannier(home.path());
+        command.arg("--data-dir").arg(home.path().join("data"));
         command.args(["--listen", &address, "--admin-listen", &admin]);
         command.args(settings.iter().flat_map(|setting| ["--set", setting]));
         let process = Process(
@@ -56,6 +57,14 @@ impl Proxy {
         }
     }
 
+    /// Restarts with a purge waiting to be sent, as if Redis had been down when it was made.
+    pub fn restarted_with_unsent(&mut self, selector: serde_json::Value) -> Self {
+        self.process.stop();
+        let state = serde_json::json!({"place": null, "unsent": [{"purge": selector}]});
+        std::fs::write(self.home.path().join("data/fleet.json"), state.to_string()).unwrap();
+        self.restarted()
+    }
+
     pub fn restarted(&self) -> Self {
         Self::launch(self.settings.clone(), self.home.clone())
     }
@@ -76,10 +85,14 @@ impl Proxy {
     }
 
     pub fn purge(&self, args: &[&str]) {
+        self.run(&[&["purge"], args].concat());
+    }
+
+    /// Runs a command against this proxy.
+    pub fn run(&self, words: &[&str]) {
         let mut command = pannier(self.home.path());
-        command
-            .args(["purge", "--admin-listen", &self.admin])
-            .args(args);
+        command.args(words).args(["--admin-listen", &self.admin]);
+        command.arg("--data-dir").arg(self.home.path().join("data"));
         assert!(command.stdout(Stdio::null()).status().unwrap().success());
     }
 

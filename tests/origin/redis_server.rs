@@ -3,8 +3,8 @@
 use std::io;
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Command, Stdio};
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU16, AtomicU32};
 use std::sync::{Arc, Mutex};
 
 use rustix::process::Signal;
@@ -21,6 +21,8 @@ pub enum Layout {
     Tls,
     /// Three primaries, with TLS and a password.
     Cluster,
+    /// A primary and its replica.
+    Pair,
 }
 
 /// Makes an ignored test of each scenario on each layout.
@@ -75,7 +77,11 @@ pub struct Redis {
 
 impl Redis {
     pub fn start(layout: Layout) -> Self {
-        let count = if layout == Layout::Cluster { 3 } else { 1 };
+        let count = match layout {
+            Layout::Single | Layout::Tls => 1,
+            Layout::Pair => 2,
+            Layout::Cluster => 3,
+        };
         let ports = (0..count).map(|_| (free_port(), free_port())).collect();
         let mut redis = Self {
             layout,
@@ -103,6 +109,15 @@ impl Redis {
                 redis.on(port, &["cluster", "meet", "127.0.0.1", &first, &bus]);
             }
         }
+        if layout == Layout::Pair {
+            redis.on(
+                redis.port(1),
+                &["replicaof", "127.0.0.1", &redis.port(0).to_string()],
+            );
+            eventually("the replica follows", || {
+                redis.all("role")[1].contains("connected")
+            });
+        }
         redis.settle();
         redis
     }
@@ -111,7 +126,9 @@ impl Redis {
         for &(port, bus) in &self.ports {
             let mut options = format!("--bind 127.0.0.1 --dbfilename {port}.rdb ");
             options += &match self.layout {
-                Layout::Single => format!("--port {port} "),
+                Layout::Single | Layout::Pair => {
+                    format!("--port {port} --repl-diskless-sync-delay 0 ")
+                }
                 Layout::Tls | Layout::Cluster => format!(
                     "--port 0 --tls-port {port} --tls-cert-file cert.pem --tls-key-file key.pem \
                      --tls-ca-cert-file cert.pem --tls-auth-clients no --requirepass {PASSWORD} "
@@ -146,7 +163,7 @@ impl Redis {
     /// Names one node only: the others are to be found.
     pub fn url(&self) -> String {
         match self.layout {
-            Layout::Single => format!("redis://127.0.0.1:{}", self.ports[0].0),
+            Layout::Single | Layout::Pair => format!("redis://127.0.0.1:{}", self.ports[0].0),
             Layout::Tls | Layout::Cluster => {
                 format!("rediss://:{PASSWORD}@127.0.0.1:{}", self.ports[0].0)
             }
@@ -160,6 +177,47 @@ impl Redis {
             .to_str()
             .unwrap()
             .to_owned()
+    }
+
+    pub fn port(&self, node: usize) -> u16 {
+        self.ports[node].0
+    }
+
+    /// Makes a pair's replica the primary, and the primary its replica. Connections stay open.
+    pub fn fail_over(&self) {
+        assert_eq!(self.on(self.port(0), &["failover"]), "OK");
+        eventually("the roles are swapped", || {
+            let roles = self.all("role");
+            roles[0].starts_with("slave") && roles[1].starts_with("master")
+        });
+    }
+
+    /// Kills a Cluster's first node, and gives its slots to the second.
+    pub fn lose_seed(&mut self) {
+        let id = self.on(self.port(0), &["cluster", "myid"]);
+        self.nodes.remove(0);
+        self.ports.remove(0);
+        self.all(&format!("cluster forget {id}"));
+        assert_eq!(
+            self.on(self.port(0), &["cluster", "addslotsrange", "0", "5460"]),
+            "OK"
+        );
+        self.settle();
+    }
+
+    /// Makes the server show a certificate as `openssl req -x509` makes it, marked as a CA.
+    pub fn show_ca_certificate(&self) -> rcgen::Certificate {
+        let mut params = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        let key = rcgen::KeyPair::generate().unwrap();
+        let certificate = params.self_signed(&key).unwrap();
+        std::fs::write(self.dir.path().join("ca.pem"), certificate.pem()).unwrap();
+        std::fs::write(self.dir.path().join("ca.key"), key.serialize_pem()).unwrap();
+        assert_eq!(
+            self.all("config set tls-cert-file ca.pem tls-key-file ca.key"),
+            ["OK"]
+        );
+        certificate
     }
 
     pub fn kill(&mut self) {
@@ -180,7 +238,7 @@ impl Redis {
     fn on(&self, port: u16, words: &[&str]) -> String {
         let mut command = Command::new("redis-cli");
         command.args(["-h", "127.0.0.1", "-p", &port.to_string()]);
-        if self.layout != Layout::Single {
+        if matches!(self.layout, Layout::Tls | Layout::Cluster) {
             command
                 .env("REDISCLI_AUTH", PASSWORD)
                 .args(["--tls", "--cacert", &self.certificate()]);
@@ -213,6 +271,8 @@ impl Redis {
 /// One client's way to a single Redis.
 pub struct Relay {
     pub url: String,
+    /// Where new connections go.
+    port: Arc<AtomicU16>,
     /// `None` while it is cut.
     open: Arc<Mutex<Option<Vec<TcpStream>>>>,
 }
@@ -222,10 +282,11 @@ impl Relay {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("redis://{}", listener.local_addr().unwrap());
         let open = Arc::new(Mutex::new(Some(Vec::new())));
-        let (streams, port) = (open.clone(), redis.ports[0].0);
+        let port = Arc::new(AtomicU16::new(redis.port(0)));
+        let (streams, target) = (open.clone(), port.clone());
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
-                let far = TcpStream::connect(("127.0.0.1", port));
+                let far = TcpStream::connect(("127.0.0.1", target.load(SeqCst)));
                 if let (Some(streams), Ok(far)) = (&mut *streams.lock().unwrap(), far) {
                     for (from, to) in [(&near, &far), (&far, &near)] {
                         let (mut from, mut to) =
@@ -238,7 +299,12 @@ impl Relay {
                 }
             }
         });
-        Self { url, open }
+        Self { url, port, open }
+    }
+
+    /// As when a name is given a new address: open connections stay where they are.
+    pub fn repoint(&self, port: u16) {
+        self.port.store(port, SeqCst);
     }
 
     pub fn cut(&self) {
