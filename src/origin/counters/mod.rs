@@ -43,7 +43,7 @@ impl Counters {
         redis: Option<Redis>,
         clock: Clock,
     ) -> Result<Self, OpenError> {
-        let now = clock.now().system_time().into();
+        let now = clock.now().wall();
         let mut counts = Counts::new(now, redis.is_some());
         if let Some(journal) = &mut journal {
             journal.load(&mut counts)?;
@@ -106,7 +106,7 @@ impl Counters {
                 .await
                 .is_some()
             {
-                let now = self.0.clock.now().system_time().into();
+                let now = self.0.clock.now().wall();
                 self.counts().decay(now);
                 self.save(true).await;
             }

@@ -22,14 +22,14 @@ impl PathIndex {
 
     /// The objects that a [`Selector::Path`] or a [`Selector::Folder`] covers.
     pub fn select(&self, selector: &Selector) -> Vec<Key> {
-        let (url, covers): (_, fn(&[u8], &[u8]) -> bool) = match selector {
-            Selector::Path(url) => (url, <[u8]>::eq),
-            Selector::Folder(url) => (url, <[u8]>::starts_with),
+        let (url, is_folder) = match selector {
+            Selector::Path(url) => (url, false),
+            Selector::Folder(url) => (url, true),
             _ => return Vec::new(),
         };
         let wanted = normal_path(url);
         (self.0.range((wanted.clone(), Key::new(""))..))
-            .take_while(|(path, _)| covers(path, &wanted))
+            .take_while(|(path, _)| *path == wanted || (is_folder && path.starts_with(&wanted)))
             .map(|(_, key)| key.clone())
             .collect()
     }
