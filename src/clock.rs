@@ -37,6 +37,11 @@ impl Timestamp {
         self.0 / 1000
     }
 
+    /// The start of the second that it is in.
+    pub const fn whole_seconds(self) -> Self {
+        Self::from_secs(self.as_secs())
+    }
+
     /// The time from `earlier` to this moment, or zero if `earlier` is later.
     pub const fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
@@ -65,8 +70,18 @@ impl From<SystemTime> for Timestamp {
     }
 }
 
+/// A span of whole seconds, as HTTP fields give it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Seconds(pub u32);
+
+impl From<Seconds> for Duration {
+    fn from(seconds: Seconds) -> Self {
+        Self::from_secs(seconds.0.into())
+    }
+}
+
 /// One reading of the clock, in milliseconds since the Unix epoch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Now {
     /// What the machine believes: for comparing with dates that peers send.
     pub wall: u64,
@@ -194,6 +209,55 @@ pub fn millis(time: Duration) -> u64 {
 pub fn unix_millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH)
         .map_or(0, millis)
+}
+
+/// For `#[serde(with)]`: a [`Timestamp`] stored as whole seconds.
+pub mod as_seconds {
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use super::Timestamp;
+
+    pub fn serialize<S: Serializer>(time: &Timestamp, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_u64(time.as_secs())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Timestamp, D::Error> {
+        u64::deserialize(from).map(Timestamp::from_secs)
+    }
+}
+
+/// For `#[serde(with)]`: an optional [`Duration`] stored as whole milliseconds.
+pub mod as_optional_millis {
+    use std::time::Duration;
+
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(span: &Option<Duration>, out: S) -> Result<S::Ok, S::Error> {
+        span.map(super::millis).serialize(out)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+        Ok(Option::deserialize(from)?.map(Duration::from_millis))
+    }
+}
+
+/// For `#[serde(with)]`: a [`Duration`] stored as seconds in an `f32`.
+pub mod as_float_seconds {
+    use std::time::Duration;
+
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(span: &Duration, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_f32(span.as_secs_f32())
+    }
+
+    /// It was measured in milliseconds, which an `f32` holds exactly only up to about an hour.
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
+        let seconds = f32::deserialize(from)?.min(4096.0);
+        Ok(Duration::from_millis(
+            (f64::from(seconds) * 1000.0).round() as u64
+        ))
+    }
 }
 
 #[cfg(test)]

@@ -11,6 +11,7 @@ mod origin;
 mod platform;
 mod proxy;
 mod redis;
+mod task;
 
 #[doc(hidden)]
 pub mod cache;

@@ -3,39 +3,14 @@
 use serde::Serialize;
 
 use super::Cache;
+use super::inventory::PartitionView;
 use crate::hints::Hint;
 use crate::message::Url;
-use crate::policy::{Score, Spec};
 use crate::semantics::{Audience, NotStored};
 use crate::store::{self, Found};
 
 /// The most users' copies that the explanation of one URL lists.
 const MAX_USERS_SHOWN: usize = 100;
-
-#[derive(Debug, Serialize)]
-pub struct PartitionView {
-    pub name: String,
-    pub capacity: u64,
-    /// Stored and still arriving.
-    pub bytes: u64,
-    pub entries: u64,
-    pub pinned: u64,
-    /// The candidate that `auto` follows.
-    pub following: Option<String>,
-    /// The active policy, then the shadows.
-    pub policies: Vec<PolicyView>,
-}
-
-#[derive(Debug, Serialize)]
-pub struct PolicyView {
-    pub policy: String,
-    pub active: bool,
-    pub requests: u64,
-    pub hits: u64,
-    pub bytes: u64,
-    pub hit_bytes: u64,
-    pub evictions: u64,
-}
 
 #[derive(Debug, Serialize)]
 pub struct EntryView {
@@ -78,59 +53,13 @@ pub struct Explanation {
 
 impl Cache {
     pub fn partitions(&self) -> Vec<PartitionView> {
-        let view = |policy: &Spec, score: Score, active| {
-            let Score {
-                requests,
-                hits,
-                bytes,
-                hit_bytes,
-                evictions,
-            } = score;
-            PolicyView {
-                policy: policy.to_string(),
-                active,
-                requests,
-                hits,
-                bytes,
-                hit_bytes,
-                evictions,
-            }
-        };
-        self.catch_up();
-        let all = self.partitions.all();
-        all.iter()
-            .map(|partition| {
-                let shadows = partition.shadows.lock();
-                let ledger = partition.ledger.lock();
-                let active = view(ledger.evictor.spec(), ledger.score, true);
-                let others = shadows
-                    .scores()
-                    .map(|(policy, score)| view(policy, score, false));
-                let unstored = ledger
-                    .arriving
-                    .keys()
-                    .filter(|&&id| self.store.summary(id).is_none());
-                PartitionView {
-                    name: partition.name.clone(),
-                    capacity: partition.capacity(),
-                    bytes: ledger.evictor.used(),
-                    entries: ledger.evictor.len().saturating_sub(unstored.count()) as u64,
-                    pinned: ledger
-                        .pinned
-                        .iter()
-                        .filter(|&&id| ledger.evictor.contains(id))
-                        .count() as u64,
-                    following: ledger.evictor.following().map(str::to_owned),
-                    policies: [active].into_iter().chain(others).collect(),
-                }
-            })
-            .collect()
+        self.inventory.partitions()
     }
 
     /// Up to `limit` entries whose URLs hold `search` in any letter case, the last used first.
     pub async fn entries(&self, search: &str, limit: usize) -> Vec<EntryView> {
         let mut ids: Vec<_> = self
-            .store
+            .inventory
             .all()
             .map(|(id, it)| (it.last_used, it.generation, id))
             .collect();
@@ -151,7 +80,7 @@ impl Cache {
                     .contains(&search)
             };
             views.extend(
-                self.store
+                self.inventory
                     .peek(id)
                     .await
                     .filter(is_wanted)
@@ -162,34 +91,36 @@ impl Cache {
     }
 
     pub async fn explain(&self, url: &Url) -> Explanation {
-        let key = self.key_of(url);
+        let key = self.rules.key_of(url);
         let id = store::url_id(&key);
         let mut variants = Vec::new();
-        let personal = self.store.personal(id).into_iter().take(MAX_USERS_SHOWN);
-        for id in self.store.ids_of(id).into_iter().chain(personal) {
+        let personal = self
+            .inventory
+            .personal(id)
+            .into_iter()
+            .take(MAX_USERS_SHOWN);
+        for id in self.inventory.ids_of(id).into_iter().chain(personal) {
             let found = self
-                .store
+                .inventory
                 .peek(id)
                 .await
                 .filter(|found| found.entry.record.url == key);
             variants.extend(found.map(|found| self.view(found)));
         }
-        let rules = self.rules.load();
-        let rule = rules.find(url);
-        let treatment = self.treatment(rule.map(|it| &**it));
+        let (rule, options) = (self.rules.rule_for(url), self.rules.options_for(url));
         let reason = match () {
-            () if treatment.bypass => Some(NotStored::Rule),
+            () if options.bypass => Some(NotStored::Rule),
             () if !variants.is_empty() => None,
             () if crate::access::is_probe(url) => Some(NotStored::Probe),
             () if !self.is_ready() => Some(NotStored::Loading),
-            () => self.verdicts.last(id),
+            () => self.fetcher.why_not_stored(id),
         };
         let never_seen = "it has not been asked for, or has been evicted or purged since";
         Explanation {
             rule: rule.map(|rule| rule.name.clone()),
-            partition: self.partitions.get(treatment.partition).name.clone(),
-            mode: treatment.mode.to_string(),
-            forced_lifetime_seconds: treatment.lifetime.map(|lifetime| lifetime / 1000),
+            partition: self.inventory.partition_name(options.partition),
+            mode: options.mode.to_string(),
+            forced_lifetime_seconds: options.lifetime.map(|lifetime| lifetime.as_secs()),
             reason: reason.map(NotStored::token),
             why_not: reason
                 .map(NotStored::sentence)
@@ -200,8 +131,10 @@ impl Cache {
     }
 
     fn view(&self, found: Found) -> EntryView {
-        let treatment = self.treatment_of(&found.entry.record.url);
-        let stored = self.appraise(found, &treatment, self.clock.now().steady);
+        let options = self.rules.options_for(&found.entry.record.url);
+        let stored = self
+            .rules
+            .freshness(found, &options, self.inventory.now().steady());
         let (entry, record) = (&stored.entry, &stored.entry.record);
         EntryView {
             url: record.url.clone(),
@@ -211,9 +144,9 @@ impl Cache {
             length: record.length,
             held: entry.held(),
             charge: entry.row.charge,
-            age: stored.standing.age_seconds(),
-            ttl: stored.standing.ttl_seconds(),
-            partition: self.partitions.get(entry.row.partition).name.clone(),
+            age: stored.freshness.age_seconds(),
+            ttl: stored.freshness.ttl_seconds(),
+            partition: self.inventory.partition_name(entry.row.partition),
             pinned: entry.row.pinned,
             private: record.provenance.audience.is_personal(),
             named_by: record.provenance.named_by.clone(),

@@ -1,74 +1,25 @@
-//! The cache's metrics: counters that it bumps, and figures that are read when they are scraped.
+//! The cache's figures that are read when Prometheus scrapes. Each part keeps its own counters.
 
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
-use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry};
+use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry};
 
-use super::{Cache, PartitionView, PolicyView};
-
-pub(super) struct Metrics {
-    pub hints_read: IntCounter,
-    pub hints_malformed: IntCounter,
-    pub lost: IntCounter,
-    pub reports: IntCounterVec,
-    pub checks: IntCounterVec,
-}
-
-impl Metrics {
-    pub fn register(registry: &Registry) -> prometheus::Result<Self> {
-        let labelled = |name, help, label, values: &[&str]| {
-            let counters = IntCounterVec::new(Opts::new(name, help), &[label])?;
-            values
-                .iter()
-                .for_each(|value| drop(counters.with_label_values(&[value])));
-            registry
-                .register(Box::new(counters.clone()))
-                .map(|()| counters)
-        };
-        let hints = labelled(
-            "pannier_hints_total",
-            "Cache-Hint fields received.",
-            "result",
-            &[],
-        )?;
-        let lost = IntCounter::new(
-            "pannier_store_lost_entries_total",
-            "Entries dropped because they were damaged or could not be written.",
-        )?;
-        registry.register(Box::new(lost.clone()))?;
-        Ok(Self {
-            hints_read: hints.with_label_values(&["read"]),
-            hints_malformed: hints.with_label_values(&["malformed"]),
-            lost,
-            reports: labelled(
-                "pannier_hint_reports_total",
-                "Reports of hits to backends.",
-                "result",
-                &["sent", "refused", "failed"],
-            )?,
-            checks: labelled(
-                "pannier_background_checks_total",
-                "Messages that checked entries in the background.",
-                "kind",
-                &["batch", "single"],
-            )?,
-        })
-    }
-}
+use super::Cache;
+use super::inventory::{PartitionView, PolicyView};
 
 type Figure<T> = (&'static str, &'static str, fn(&T) -> u64);
 
 const OF_CACHE: [Figure<Cache>; 7] = [
     ("pannier_memory_bytes", "Bytes in the RAM tier.", |cache| {
-        cache.store.memory().0
+        cache.inventory.memory().0
     }),
     (
         "pannier_memory_capacity_bytes",
         "The RAM tier's capacity, which falls under memory pressure.",
-        |cache| cache.store.memory().1,
+        |cache| cache.inventory.memory().1,
     ),
     (
         "pannier_store_ready",
@@ -78,7 +29,7 @@ const OF_CACHE: [Figure<Cache>; 7] = [
     (
         "pannier_store_writable",
         "0 while the disk refuses writes.",
-        |cache| cache.store.is_writable().into(),
+        |cache| cache.inventory.is_writable().into(),
     ),
     ("pannier_metered", "1 while the link is metered.", |cache| {
         cache.is_metered().into()
@@ -86,12 +37,12 @@ const OF_CACHE: [Figure<Cache>; 7] = [
     (
         "pannier_hint_unsent_hits",
         "Hits that wait to be reported.",
-        |cache| cache.reports.lock().unsent(),
+        |cache| cache.state.pending_hits.total(),
     ),
     (
         "pannier_watched_entries",
         "Entries that are checked in the background.",
-        |cache| cache.checks.lock().schedule.watched() as u64,
+        |cache| cache.state.checks.watched() as u64,
     ),
 ];
 

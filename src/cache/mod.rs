@@ -1,91 +1,61 @@
 //! The cache: what to look up, fetch, keep, evict and refresh.
 //!
-//! A request goes `lookup` → `serve`, or `lookup` → `collapse` → `fetch` → `fill` → `pump`, and
-//! then reads the body through `reader` like any later one. `partition` holds the policies, and `upkeep` runs
-//! everything that no request should wait for.
+//! [`Cache`] only wires five parts together and delegates to them. Each part owns its state, and uses
+//! only those before it: `rules`, `state`, `inventory`, `fetch`, `background`. docs/architecture.md
+//! shows how a hit, a miss and a write pass through them.
 
-mod admission;
-mod collapse;
-mod detach;
-mod draft;
+mod background;
+mod counters;
+mod entry_for;
 mod fetch;
-mod fill;
-mod fleet;
 mod inspect;
+mod inventory;
 mod lookup;
 mod metrics;
-mod misses;
-mod partition;
-mod partitions;
-mod pass;
-mod pins;
-mod pressure;
-mod pump;
-mod purge;
 mod query;
-mod reader;
-mod refresh;
 mod reply;
-mod reports;
-mod serve;
-mod spool;
-mod touches;
-mod upkeep;
-mod warm;
+mod rules;
+mod state;
+mod stored;
+#[cfg(test)]
+mod testing;
 
+use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use parking_lot::Mutex;
+use http::request::Parts;
 use prometheus::Registry;
 use ring::rand::{SecureRandom, SystemRandom};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
-pub use self::detach::Detached;
-pub use self::inspect::{Explanation, PartitionView, PolicyView};
-pub use self::lookup::{Lookup, Stored};
-pub use self::purge::PurgeError;
+use self::background::Background;
+pub use self::background::{WarmError, Warmed};
+use self::fetch::Fetcher;
+pub use self::inspect::Explanation;
+use self::inventory::Inventory;
+pub use self::inventory::{PartitionView, PolicyView, PurgeError};
+use self::lookup::Finder;
 pub use self::query::Query;
 pub use self::reply::{CacheStatus, Forward, Outcome, Reply};
-pub use self::warm::{WarmError, Warmed};
+use self::rules::CacheRules;
+use self::state::{Miss, State};
+pub use self::stored::{Lookup, Stored};
+use crate::access::Reach;
 use crate::clock::Clock;
-use crate::consistency::Lifetimes;
-use crate::message::Via;
-use crate::semantics::vary;
-use crate::settings::{self, Rules, Settings};
-use crate::store::{Directory, Store};
-use crate::upstream::Upstream;
+use crate::hints::Popular;
+use crate::message::{Body, Selector, Url, Via};
+use crate::policy::Spec;
+use crate::semantics::NotStored;
+use crate::settings::Settings;
+use crate::store::Directory;
+use crate::upstream::{self, Outgoing, Upstream};
 
 pub struct Cache {
-    options: settings::Cache,
-    mode: crate::consistency::Mode,
-    lifetimes: Lifetimes,
-    report_interval: Duration,
-    rules: ArcSwap<Rules>,
-    metered: AtomicBool,
-    clock: Clock,
-    upstream: Upstream,
-    via: Via,
-    keys: vary::Keys,
-    store: Store,
-    partitions: partitions::Partitions,
-    loading: purge::Loading,
-    epochs: purge::Epochs,
-    flights: collapse::Flights,
-    verdicts: collapse::Verdicts,
-    touches: touches::Touches,
-    checks: Mutex<refresh::Checks>,
-    reports: Mutex<reports::Reports>,
-    misses: Mutex<misses::Misses>,
-    fleet: Option<fleet::FleetTier>,
-    metrics: metrics::Metrics,
-    saving: upkeep::Saving,
-    tasks: TaskTracker,
-    stop: CancellationToken,
+    rules: Arc<CacheRules>,
+    state: Arc<State>,
+    inventory: Arc<Inventory>,
+    fetcher: Arc<Fetcher>,
+    background: Arc<Background>,
 }
 
 impl Cache {
@@ -97,112 +67,204 @@ impl Cache {
         clock: Clock,
         registry: &Registry,
     ) -> anyhow::Result<Arc<Self>> {
-        let state = upkeep::State::load(&directory, &clock);
-        upstream.set_offline(state.offline);
+        let (state, pins) = background::restore(settings, &directory, &clock);
+        upstream.set_offline(state.switches.is_offline());
+        let rules = Arc::new(CacheRules::new(settings, &secret(&directory)?));
+        let state = Arc::new(state);
+        let inventory =
+            Inventory::open(settings, directory, &rules, &state, clock, pins, registry)?;
+        let fetcher = Fetcher::new(settings, &rules, &state, &inventory, upstream, registry)?;
+        let background = Background::new(settings, &rules, &state, &inventory, &fetcher, registry)?;
+        background.start();
         let cache = Arc::new(Self {
-            options: settings.cache.clone(),
-            mode: settings.consistency.mode,
-            lifetimes: Lifetimes {
-                ttl: settings.consistency.ttl,
-                mmwp_ttls: settings.consistency.mmwp_ttls,
-            },
-            report_interval: settings.hints.report_interval,
-            rules: ArcSwap::from_pointee(settings.rules.clone()),
-            metered: (settings.link.metered || state.metered).into(),
-            via: Via::new(fastrand::u32(..)),
-            keys: vary::Keys::new(&secret(&directory)?),
-            fleet: fleet::FleetTier::new(settings, &directory, state.offline, registry)?,
-            store: Store::new(directory, settings.cache.memory),
-            partitions: partitions::Partitions::new(settings),
-            loading: purge::Loading::new(),
-            epochs: purge::Epochs::new(),
-            flights: collapse::Flights::default(),
-            verdicts: collapse::Verdicts::new(),
-            touches: touches::Touches::default(),
-            checks: Mutex::default(),
-            reports: Mutex::new(state.reports),
-            misses: Mutex::new(state.misses),
-            metrics: metrics::Metrics::register(registry)?,
-            saving: upkeep::Saving::new(state.metered),
-            tasks: TaskTracker::new(),
-            stop: CancellationToken::new(),
-            clock,
-            upstream,
+            rules,
+            state,
+            inventory,
+            fetcher,
+            background,
         });
-        cache.restore_pins(&state.pins);
         metrics::register_gauges(&cache, registry)?;
-        let loading = Arc::downgrade(&cache);
-        cache.store.load(move |rows| {
-            if let Some(cache) = loading.upgrade() {
-                cache.restore(rows);
-                cache.store.restore_outdated();
-                cache.finish_loading();
-                crate::platform::release_freed_memory();
-            }
-        })?;
-        cache.start_upkeep();
-        cache.follow_fleet();
         Ok(cache)
-    }
-
-    pub fn upstream(&self) -> &Upstream {
-        &self.upstream
-    }
-
-    pub fn via(&self) -> &Via {
-        &self.via
     }
 
     /// Puts new rules and partitions in force.
     pub fn reload(&self, settings: &Settings) {
-        self.repartition(settings);
-        self.rules.store(Arc::new(settings.rules.clone()));
+        self.inventory.repartition(settings);
+        self.rules.reload(settings);
     }
 
-    /// While offline, nothing is dialled and whatever is stored is served. It survives a restart.
-    pub async fn set_offline(self: &Arc<Self>, offline: bool) -> std::io::Result<()> {
-        self.upstream.set_offline(offline);
-        if let Some(fleet) = &self.fleet {
-            fleet.set_offline(offline);
-        }
-        if !offline {
-            self.back_online();
-        }
-        self.save_state().await
+    /// Stops background work, writes everything out and lets go of the data directory.
+    pub async fn close(&self) {
+        self.background.close().await;
     }
 
-    pub fn is_offline(&self) -> bool {
-        self.upstream.is_offline()
+    /// Whether the index is loaded.
+    pub fn is_ready(&self) -> bool {
+        self.inventory.is_ready()
     }
 
-    /// On a metered link, no body is downloaded that no client waits for. It survives a restart.
-    pub async fn set_metered(self: &Arc<Self>, metered: bool) -> std::io::Result<()> {
-        self.metered.store(metered, Relaxed);
-        self.saving.chose_metered.store(metered, Relaxed);
-        self.save_state().await
+    /// Waits until the index is loaded.
+    pub async fn ready(&self) {
+        self.inventory.ready().await;
     }
 
-    pub fn is_metered(&self) -> bool {
-        self.metered.load(Relaxed)
+    /// Waits a little for the purges that the fleet made while this proxy was stopped.
+    pub async fn catch_up_with_fleet(&self) {
+        self.background.catch_up_with_fleet().await;
     }
 
     /// False while the disk is full or read-only.
     pub fn is_writable(&self) -> bool {
-        self.store.is_writable()
+        self.inventory.is_writable()
     }
 
-    fn steady_seconds(&self) -> u64 {
-        self.clock.now().steady / 1000
+    pub fn upstream(&self) -> &Upstream {
+        self.fetcher.upstream()
     }
 
-    /// Runs `work` until it ends or the cache closes.
-    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tasks
-            .spawn(self.stop.clone().run_until_cancelled_owned(work));
+    pub fn via(&self) -> &Via {
+        self.fetcher.via()
+    }
+
+    /// A client's request, with what the rules say of its URL and of its sender.
+    pub fn query(&self, url: Url, head: Parts, reach: Reach, from: IpAddr) -> Query {
+        self.rules.query(url, head, reach, Some(from))
+    }
+
+    fn finder(&self) -> Finder<'_> {
+        Finder::new(&self.rules, &self.state, &self.inventory)
+    }
+
+    /// Finds the stored response that is for `query`.
+    pub fn lookup(&self, query: &Query) -> impl Future<Output = Lookup> {
+        self.finder().lookup(query)
+    }
+
+    /// A copy that [`Self::lookup`] passes over, but that is better than an error with no backend.
+    pub async fn last_resort(&self, query: &Query) -> Option<Stored> {
+        self.finder().last_resort(query).await
+    }
+
+    /// No write or purge has removed it, nor a newer version replaced it, since it was found.
+    pub fn is_still_stored(&self, stored: &Stored) -> bool {
+        self.inventory.is_current(&stored.entry.row)
+    }
+
+    /// Answers from a stored response, which counts as a read of it.
+    pub fn serve(&self, query: &Arc<Query>, stored: Stored, status: CacheStatus) -> Reply {
+        self.fetcher.serve(query, stored, status)
+    }
+
+    /// Gets from the backend what `lookup` lacked.
+    pub fn fetch(
+        &self,
+        query: &Arc<Query>,
+        lookup: Lookup,
+    ) -> impl Future<Output = Result<Reply, upstream::Error>> + Send + use<> {
+        self.fetcher.clone().fetch(query.clone(), lookup)
+    }
+
+    /// Sends on a request that the cache cannot answer, and drops what a write makes out of date.
+    pub fn pass(
+        &self,
+        query: &Arc<Query>,
+        body: Body,
+        why: NotStored,
+    ) -> impl Future<Output = Result<Reply, upstream::Error>> {
+        self.fetcher.pass(query, body, why)
+    }
+
+    /// The request to send on for `query`.
+    pub fn outgoing(&self, query: &Query, body: Body) -> Outgoing {
+        self.fetcher.outgoing(query, body)
+    }
+
+    /// Brings a stale response up to date in the background, unless that is under way.
+    pub fn refresh(&self, query: &Query, stale: Stored) {
+        self.background.refresh(query, stale);
+    }
+
+    /// Fetches in the background, beside any fetch that hangs, to learn if the backend is back.
+    pub fn probe(&self, query: &Query, lookup: Lookup) {
+        self.background.probe(query, lookup);
+    }
+
+    /// Makes sure that `url` is stored whole and fresh, if it has at most `most_bytes`.
+    pub async fn warm(&self, url: Url, most_bytes: u64) -> Result<Warmed, WarmError> {
+        self.background.warm(url, most_bytes).await
+    }
+
+    /// The most-read files of a backend that lists them.
+    pub async fn popular(&self, backend: &Url, limit: usize) -> Result<Popular, WarmError> {
+        self.background.popular(backend, limit).await
+    }
+
+    /// Forgets the selected responses, pinned or not, here and in the fleet. Returns how many
+    /// were stored here.
+    pub async fn purge(&self, selector: Selector) -> Result<u64, PurgeError> {
+        let selector = self.rules.keyed(selector);
+        if let Some(fleet) = self
+            .fetcher
+            .fleet()
+            .filter(|_| selector != Selector::Format1)
+        {
+            fleet.purge(selector.clone());
+            fleet.flush().await;
+        }
+        self.inventory.purge(&selector).await
+    }
+
+    /// Pins or unpins the selected responses. Returns how many are stored.
+    pub async fn pin(&self, selector: Selector, pinned: bool) -> Result<u64, PurgeError> {
+        let selector = self.rules.keyed(selector);
+        self.inventory.pin(&selector, pinned).await
+    }
+
+    /// Changes a partition's policy with no entry lost. False if there is no such partition.
+    pub fn switch_policy(&self, partition: &str, policy: &Spec) -> bool {
+        self.inventory.switch_policy(partition, policy)
+    }
+
+    /// While offline, nothing is dialled and whatever is stored is served. It survives a restart.
+    pub async fn set_offline(&self, offline: bool) -> io::Result<()> {
+        self.state.switches.set_offline(offline);
+        self.fetcher.set_offline(offline);
+        if !offline {
+            self.background.link_is_back(None);
+        }
+        self.background.save().await
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.state.switches.is_offline()
+    }
+
+    /// On a metered link, no body is downloaded that no client waits for. It survives a restart.
+    pub async fn set_metered(&self, metered: bool) -> io::Result<()> {
+        self.state.switches.set_metered(metered);
+        self.background.save().await
+    }
+
+    pub fn is_metered(&self) -> bool {
+        self.state.switches.is_metered()
+    }
+
+    /// Notes that a request failed for want of a link.
+    pub fn note_miss(&self, query: &Query) {
+        (self.state.offline_misses).note(query, self.inventory.now().wall());
+    }
+
+    /// The latest first.
+    pub fn offline_misses(&self) -> Vec<Miss> {
+        self.state.offline_misses.list()
+    }
+
+    pub fn clear_offline_misses(&self) {
+        self.state.offline_misses.clear();
     }
 }
 
-/// The key under which credentials are hashed. Losing it only makes private entries unfindable.
+/// The key under which credentials are hashed. Losing it only makes users' copies unfindable.
 fn secret(directory: &Directory) -> anyhow::Result<[u8; 32]> {
     const FILE: &str = "variant-key";
     if let Some(secret) = directory.load(FILE) {
@@ -211,7 +273,7 @@ fn secret(directory: &Directory) -> anyhow::Result<[u8; 32]> {
     let mut secret = [0; 32];
     let filled = SystemRandom::new().fill(&mut secret);
     filled.map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
-    // A disk that cannot be written is reported by the store.
+    // The store reports a disk that cannot be written.
     let _ = directory.save(FILE, &secret);
     Ok(secret)
 }

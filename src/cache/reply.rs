@@ -12,7 +12,7 @@ pub struct Reply {
     /// Content-Length is among them only where the body does not give it, as in an answer to HEAD.
     pub fields: Fields,
     pub body: Body,
-    /// The Age to add.
+    /// The value of the Age field to add, in seconds.
     pub age: Option<u32>,
     pub cache: CacheStatus,
 }
@@ -99,7 +99,7 @@ pub struct CacheStatus {
     pub outcome: Outcome,
     pub forward: Option<Forward>,
     pub forward_status: Option<StatusCode>,
-    pub ttl: Option<i64>,
+    pub ttl_seconds: Option<i64>,
     pub stored: bool,
     pub collapsed: bool,
     /// Why it was not stored, or why it was served stale.
@@ -112,7 +112,7 @@ impl CacheStatus {
             outcome,
             forward: None,
             forward_status: None,
-            ttl: None,
+            ttl_seconds: None,
             stored: false,
             collapsed: false,
             detail: None,
@@ -139,13 +139,13 @@ impl CacheStatus {
         } else {
             Forward::Bypass
         };
-        Self::forwarded(Outcome::Bypass, forward).keeping(Err(reason))
+        Self::forwarded(Outcome::Bypass, forward).with_stored(Err(reason))
     }
 
-    pub(super) fn keeping(self, verdict: Result<(), NotStored>) -> Self {
+    pub(super) fn with_stored(self, stored: Result<(), NotStored>) -> Self {
         Self {
-            stored: verdict.is_ok(),
-            detail: verdict.err().map(NotStored::token),
+            stored: stored.is_ok(),
+            detail: stored.err().map(NotStored::token),
             ..self
         }
     }
@@ -174,7 +174,7 @@ impl CacheStatus {
             out.extend_from_slice(b"; fwd-status=");
             out.extend_from_slice(status.as_str().as_bytes());
         }
-        if let Some(ttl) = self.ttl {
+        if let Some(ttl) = self.ttl_seconds {
             out.extend_from_slice(b"; ttl=");
             out.extend_from_slice(itoa::Buffer::new().format(ttl).as_bytes());
         }

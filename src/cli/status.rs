@@ -145,7 +145,7 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
         "pannier {} on {}, up {}",
         status.version,
         status.proxy,
-        span(totals.at / 1000)
+        span(totals.uptime().as_secs())
     );
     for (state, word) in [
         (!status.ready, "loading its index"),

@@ -7,14 +7,15 @@ use http::{Method, Request, StatusCode, header};
 use http_body::Body as _;
 use hyper::body::Incoming;
 
-use super::connection::Peer;
+use super::peer::Peer;
 use super::problem::Problem;
 use super::respond::{Answered, own_page};
 use super::target::{self, Target};
 use super::{Proxy, Visit, upgrade, upload};
-use crate::cache::{CacheStatus, Detached, Lookup, Outcome, Query, Reply, Stored};
+use crate::cache::{CacheStatus, Lookup, Outcome, Query, Reply, Stored};
 use crate::message::Url;
 use crate::semantics::NotStored;
+use crate::task::Detached;
 use crate::upstream::{self, Link};
 
 impl Proxy {
@@ -46,7 +47,7 @@ impl Proxy {
         if let Err(problem) = target::make_end_to_end(&mut head) {
             return Answered::of_head(problem.into(), &head);
         }
-        let mut query = self.cache.query(url, head, reach, Some(peer.address.ip()));
+        let mut query = self.cache.query(url, head, reach, peer.address.ip());
         query.client = peer.client;
         query.interim = peer.interim(query.head.version);
         let query = Arc::new(query);
@@ -73,7 +74,7 @@ impl Proxy {
     }
 
     fn hit(&self, query: &Arc<Query>, stored: Stored) -> Reply {
-        let status = match stored.standing.is_fresh() {
+        let status = match stored.freshness.is_fresh() {
             true => CacheStatus::new(Outcome::Hit),
             false => CacheStatus::stale("stale-accepted"),
         };
@@ -82,13 +83,13 @@ impl Proxy {
 
     /// Nothing fresh and whole is stored: a stale answer where that is allowed, else the backend's.
     async fn not_usable(&self, query: &Arc<Query>, lookup: Lookup) -> Result<Reply, Problem> {
-        let (cache, wants) = (&self.cache, &query.wants);
+        let (cache, directives) = (&self.cache, &query.directives);
         let serve_stale =
             |stored: &Stored, why| cache.serve(query, stored.clone(), CacheStatus::stale(why));
 
-        let stand_in = cache.stand_in(query, &lookup);
+        let fallback = lookup.stale_fallback(query);
         if cache.is_offline() {
-            if let Some(stored) = stand_in.filter(|it| it.standing.usable_offline()) {
+            if let Some(stored) = fallback.filter(|it| it.freshness.usable_offline()) {
                 return Ok(serve_stale(stored, "stale-offline"));
             }
             return self
@@ -100,19 +101,19 @@ impl Proxy {
                 });
         }
         if let Some(stored) = lookup.stale()
-            && stored.standing.usable_while_revalidating(wants)
+            && stored.freshness.usable_while_revalidating(directives)
             && !cache.is_metered()
         {
             cache.refresh(query, stored.clone());
             return Ok(serve_stale(stored, "stale-while-revalidate"));
         }
-        if wants.only_if_cached {
+        if directives.only_if_cached {
             return Err(Problem::not_cached());
         }
         let (upstream, origin) = (cache.upstream(), query.url.origin());
         let link = upstream.link(origin);
-        let Some(stored) = stand_in
-            .filter(|it| it.standing.usable_when_cut_off(wants))
+        let Some(stored) = fallback
+            .filter(|it| it.freshness.usable_when_cut_off(directives))
             .cloned()
         else {
             if link == Link::Gone
@@ -146,8 +147,7 @@ impl Proxy {
             };
             return Ok(serve_stale(&stored, why));
         }
-        let (fetcher, asked) = (cache.clone(), query.clone());
-        let fetching = Detached::new(async move { fetcher.fetch(&asked, lookup).await });
+        let fetching = Detached::new(cache.fetch(query, lookup));
         let deadline = if is_long_poll {
             Duration::MAX
         } else {
@@ -155,10 +155,10 @@ impl Proxy {
         };
         let fetched = tokio::time::timeout(deadline, fetching).await;
         // A write or a purge may have landed in the meantime.
-        let stand_in = cache.is_still_stored(&stored).then_some(&stored);
-        match (fetched, stand_in) {
+        let fallback = cache.is_still_stored(&stored).then_some(&stored);
+        match (fetched, fallback) {
             (Ok(Ok(reply)), Some(stored))
-                if is_outage(reply.status) && stored.standing.usable_on_error(wants) =>
+                if is_outage(reply.status) && stored.freshness.usable_on_error(directives) =>
             {
                 let status = CacheStatus {
                     forward: reply.cache.forward,
@@ -181,7 +181,7 @@ impl Proxy {
 
     async fn last_resort(&self, query: &Arc<Query>, why: &'static str) -> Option<Reply> {
         let stored = self.cache.last_resort(query).await?;
-        Some(match self.cache.is_usable(query, &stored) {
+        Some(match stored.is_usable(query) {
             true => self.hit(query, stored),
             false => self.cache.serve(query, stored, CacheStatus::stale(why)),
         })
@@ -193,7 +193,7 @@ impl Proxy {
         body: Incoming,
         why: NotStored,
     ) -> Result<Reply, Problem> {
-        if query.wants.only_if_cached {
+        if query.directives.only_if_cached {
             return Err(Problem::not_cached());
         }
         let body = upload::onward(&query.head, body).await?;

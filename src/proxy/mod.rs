@@ -34,7 +34,6 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::http1::thread_woke;
-use self::peer as connection;
 pub use self::request_log::{Recent, RequestLog};
 pub use self::target::OWN_HOST;
 use crate::access::Gate;

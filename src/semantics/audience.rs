@@ -156,7 +156,7 @@ mod tests {
         let response = Fields::from_iter([("Cache-Control", control), ("Vary", vary)]);
         let directives = Directives::of_response(&response);
         let lifetime = directives.s_maxage.or(directives.max_age);
-        let has_lifetime = lifetime > Some(0) && !directives.no_cache;
+        let has_lifetime = lifetime.is_some_and(|it| it.0 > 0) && !directives.no_cache;
         let (requester, request) = (requester(users, request), headers(request));
         Audience::of(&requester, &request, &response, &directives, has_lifetime)
     }

@@ -1,8 +1,8 @@
-//! HTTP dates (RFC 9110 §5.6.7), in milliseconds since the Unix epoch.
+//! HTTP dates (RFC 9110 §5.6.7).
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use crate::clock::unix_millis;
+use crate::clock::Timestamp;
 
 const DAYS: [&str; 7] = [
     "Monday",
@@ -16,17 +16,17 @@ const DAYS: [&str; 7] = [
 
 /// Reads any of the three formats. Letter case and a wrong day of the week are forgiven, as they
 /// leave the moment in no doubt; any other departure makes the date invalid.
-pub fn parse_date(value: &[u8]) -> Option<u64> {
+pub fn parse_date(value: &[u8]) -> Option<Timestamp> {
     let text = std::str::from_utf8(value)
         .ok()
         .filter(|text| text.len() < 40)?;
     httpdate::parse_http_date(text)
         .ok()
-        .map(unix_millis)
+        .map(Timestamp::from)
         .or_else(|| parse_sloppy(text))
 }
 
-fn parse_sloppy(text: &str) -> Option<u64> {
+fn parse_sloppy(text: &str) -> Option<Timestamp> {
     let (day, rest) = text.split_at(text.find([',', ' '])?);
     let mut word_start = true;
     let rest: String = rest
@@ -45,12 +45,12 @@ fn parse_sloppy(text: &str) -> Option<u64> {
     DAYS.iter()
         .map(|name| if day.len() == 3 { &name[..3] } else { name })
         .find_map(|name| httpdate::parse_http_date(&format!("{name}{rest}")).ok())
-        .map(unix_millis)
+        .map(Timestamp::from)
 }
 
-pub fn format_date(millis: u64) -> String {
+pub fn format_date(time: Timestamp) -> String {
     const END_OF_9999: u64 = 253_402_300_799_000;
-    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(millis.min(END_OF_9999)))
+    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(time.as_millis().min(END_OF_9999)))
 }
 
 #[cfg(test)]
@@ -65,10 +65,14 @@ mod tests {
             "Sun Nov  6 08:49:37 1994",
             "MON, 06 NOV 1994 08:49:37 gmt",
         ] {
-            assert_eq!(parse_date(text.as_bytes()), Some(784_111_777_000), "{text}");
+            assert_eq!(
+                parse_date(text.as_bytes()),
+                Some(Timestamp::from_secs(784_111_777)),
+                "{text}"
+            );
         }
         assert_eq!(
-            format_date(784_111_777_000),
+            format_date(Timestamp::from_secs(784_111_777)),
             "Sun, 06 Nov 1994 08:49:37 GMT"
         );
     }

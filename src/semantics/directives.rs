@@ -2,9 +2,10 @@
 
 use http::{HeaderMap, header};
 
+use crate::clock::Seconds;
 use crate::message::{Fields, list};
 
-/// The directives of a request or a response. Times are in seconds. Where a directive is repeated
+/// The directives of a request or a response. Where a directive is repeated
 /// or malformed, the reading that reuses least wins (§4.2.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Directives {
@@ -16,16 +17,16 @@ pub struct Directives {
     pub proxy_revalidate: bool,
     pub must_understand: bool,
     pub only_if_cached: bool,
-    pub max_age: Option<u32>,
-    pub s_maxage: Option<u32>,
-    pub max_stale: Option<u32>,
-    pub min_fresh: Option<u32>,
-    pub stale_while_revalidate: Option<u32>,
-    pub stale_if_error: Option<u32>,
+    pub max_age: Option<Seconds>,
+    pub s_maxage: Option<Seconds>,
+    pub max_stale: Option<Seconds>,
+    pub min_fresh: Option<Seconds>,
+    pub stale_while_revalidate: Option<Seconds>,
+    pub stale_if_error: Option<Seconds>,
 }
 
 /// What a delta-seconds too large to hold is taken as (§1.2.2).
-pub(super) const MAX_SECONDS: u32 = 1 << 31;
+pub(super) const MAX_SECONDS: Seconds = Seconds(1 << 31);
 
 impl Directives {
     pub fn of_request(headers: &HeaderMap) -> Self {
@@ -90,8 +91,11 @@ impl Directives {
                 .and_then(|v| v.strip_suffix(b"\""));
             delta_seconds(unquoted.unwrap_or(value))
         });
-        let least = |old: &mut Option<u32>, new: Option<u32>| {
-            *old = Some(new.unwrap_or(0).min(old.unwrap_or(u32::MAX)));
+        let least = |old: &mut Option<Seconds>, new: Option<Seconds>| {
+            *old = Some(
+                new.unwrap_or_default()
+                    .min(old.unwrap_or(Seconds(u32::MAX))),
+            );
         };
         match &*lower {
             // The forms that name fields are taken as if they named none, as §5.2.2.4 allows.
@@ -105,7 +109,7 @@ impl Directives {
             b"only-if-cached" => self.only_if_cached = true,
             b"max-age" => least(&mut self.max_age, seconds),
             b"s-maxage" => least(&mut self.s_maxage, seconds),
-            b"max-stale" if rest.is_empty() => least(&mut self.max_stale, Some(u32::MAX)),
+            b"max-stale" if rest.is_empty() => least(&mut self.max_stale, Some(Seconds(u32::MAX))),
             b"max-stale" => least(&mut self.max_stale, seconds),
             b"min-fresh" => self.min_fresh = self.min_fresh.max(seconds),
             b"stale-while-revalidate" => least(&mut self.stale_while_revalidate, seconds),
@@ -119,8 +123,8 @@ fn has_open_quote(member: &[u8]) -> bool {
     member.contains(&b'"') && (!member.ends_with(b"\"") || member.ends_with(b"\\\""))
 }
 
-pub(super) fn delta_seconds(digits: &[u8]) -> Option<u32> {
-    number(digits).map(|n| n.min(MAX_SECONDS.into()) as u32)
+pub(super) fn delta_seconds(digits: &[u8]) -> Option<Seconds> {
+    number(digits).map(|n| Seconds(n.min(MAX_SECONDS.0.into()) as u32))
 }
 
 /// One or more decimal digits and nothing else; too many give the largest number.
@@ -144,7 +148,7 @@ mod tests {
     fn names_are_case_insensitive() {
         let found = parse(&[b"No-Store, PRIVATE, Max-Age=5"]);
         assert!(found.no_store && found.private);
-        assert_eq!(found.max_age, Some(5));
+        assert_eq!(found.max_age, Some(Seconds(5)));
     }
 
     #[test]
@@ -158,7 +162,7 @@ mod tests {
         assert_eq!(
             found,
             Directives {
-                max_age: Some(1),
+                max_age: Some(Seconds(1)),
                 ..Directives::default()
             }
         );
@@ -173,9 +177,9 @@ mod tests {
     fn repeats_and_malformed_values_give_the_shortest_life() {
         assert_eq!(
             parse(&[b"max-age=9", b"max-age=3, max-age=7"]).max_age,
-            Some(3)
+            Some(Seconds(3))
         );
-        assert_eq!(parse(&[b"max-age=-1"]).max_age, Some(0));
+        assert_eq!(parse(&[b"max-age=-1"]).max_age, Some(Seconds(0)));
         assert_eq!(
             parse(&[b"max-age=99999999999999999999999"]).max_age,
             Some(MAX_SECONDS)

@@ -12,42 +12,44 @@ use http::{HeaderValue, Request, Response, StatusCode, header};
 use http_cache_semantics::{CacheOptions, CachePolicy};
 
 use super::{Directives, format_date, parse_date};
-use crate::clock::millis;
+use crate::clock::{Seconds, Timestamp};
 use crate::message::Fields;
 
-/// All that the library is told. Times are in milliseconds.
+/// All that the library is told.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Case {
+pub(super) struct LibraryInput {
     allows_heuristic: bool,
     authorised: bool,
-    said: Directives,
+    directives: Directives,
     /// The dates are left out under max-age, which overrides them.
-    date: u64,
-    expires: Option<u64>,
-    modified: Option<u64>,
+    date: Timestamp,
+    expires: Option<Timestamp>,
+    modified: Option<Timestamp>,
 }
 
-impl Case {
+impl LibraryInput {
     pub fn new(
         status: StatusCode,
         fields: &Fields,
-        said: &Directives,
-        date: u64,
+        directives: &Directives,
+        date: Timestamp,
         authorised: bool,
     ) -> Self {
         let undated = Self {
             allows_heuristic: is_heuristically_cacheable(status),
             authorised,
-            said: *said,
-            date: 0,
+            directives: *directives,
+            date: Timestamp::EPOCH,
             expires: None,
             modified: None,
         };
-        if said.max_age.is_some() {
+        if directives.max_age.is_some() {
             return undated;
         }
         // RFC 9111 §5.3: an Expires that cannot be read is in the past.
-        let expires = fields.all("expires").map(|v| parse_date(v).unwrap_or(0));
+        let expires = fields
+            .all("expires")
+            .map(|v| parse_date(v).unwrap_or(Timestamp::EPOCH));
         Self {
             date,
             expires: expires.min(),
@@ -58,20 +60,20 @@ impl Case {
 
     /// The lifetime in a shared cache, if one may store it. A backend gives most of its responses
     /// the same directives and the library is slow, so its last answer is kept.
-    pub fn shared_lifetime(self) -> Option<u64> {
-        thread_local!(static LAST: Cell<Option<(Case, Option<u64>)>> = const { Cell::new(None) });
-        let known = LAST.get().filter(|(case, _)| *case == self);
+    pub fn shared_lifetime(self) -> Option<Duration> {
+        thread_local!(static LAST: Cell<Option<(LibraryInput, Option<Duration>)>> = const { Cell::new(None) });
+        let known = LAST.get().filter(|(input, _)| *input == self);
         let lifetime = known.map_or_else(|| self.lifetime(true), |(_, lifetime)| lifetime);
         LAST.set(Some((self, lifetime)));
         lifetime
     }
 
     /// The lifetime in a private cache, if one may store it.
-    pub fn private_lifetime(self) -> Option<u64> {
+    pub fn private_lifetime(self) -> Option<Duration> {
         self.lifetime(false)
     }
 
-    fn lifetime(self, shared: bool) -> Option<u64> {
+    fn lifetime(self, shared: bool) -> Option<Duration> {
         let mut request = Request::new(());
         if self.authorised {
             let hidden = HeaderValue::from_static("-");
@@ -95,24 +97,25 @@ impl Case {
             shared,
             ..CacheOptions::default()
         };
-        let date = UNIX_EPOCH + Duration::from_millis(self.date);
+        let date = UNIX_EPOCH + Duration::from_millis(self.date.as_millis());
         let policy = CachePolicy::new_options(&request, &response, date, options);
-        policy
-            .is_storable()
-            .then(|| millis(policy.time_to_live(date)))
+        policy.is_storable().then(|| policy.time_to_live(date))
     }
 
     fn cache_control(self) -> String {
-        let (said, mut control) = (self.said, String::with_capacity(64));
-        for (name, seconds) in [("max-age", said.max_age), ("s-maxage", said.s_maxage)] {
-            if let Some(seconds) = seconds {
+        let (directives, mut control) = (self.directives, String::with_capacity(64));
+        for (name, seconds) in [
+            ("max-age", directives.max_age),
+            ("s-maxage", directives.s_maxage),
+        ] {
+            if let Some(Seconds(seconds)) = seconds {
                 let _ = write!(control, "{name}={seconds},");
             }
         }
         for (name, present) in [
-            ("private,", said.private),
-            ("public,", said.public),
-            ("must-revalidate", said.must_revalidate),
+            ("private,", directives.private),
+            ("public,", directives.public),
+            ("must-revalidate", directives.must_revalidate),
         ] {
             control.push_str(if present { name } else { "" });
         }

@@ -6,26 +6,26 @@ use http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use super::directives::delta_seconds;
-use super::lifetime::Case;
-use super::{Audience, Directives, NotStored, Requester, parse_date, vary};
-use crate::clock::{Now, millis};
+use super::lifetime::LibraryInput;
+use super::{AgeZero, Audience, Directives, NotStored, Requester, parse_date, vary};
+use crate::clock::{Now, Timestamp, as_optional_millis};
 use crate::message::{Fields, list};
 
 /// A response and the request that caused it.
 pub struct Exchange<'a> {
     pub request: &'a HeaderMap,
     pub requester: &'a Requester,
-    pub wants: &'a Directives,
+    pub request_directives: &'a Directives,
     pub status: StatusCode,
     pub fields: &'a Fields,
     /// The steady time at which the request was sent.
-    pub sent: u64,
+    pub sent: Timestamp,
     pub received: Now,
 }
 
 /// What the settings allow beyond a plain shared cache.
 #[derive(Clone, Copy)]
-pub struct Leave {
+pub struct StoreOptions {
     /// Private and authorised responses may be kept for their credential.
     pub private: bool,
     /// A rule gives a lifetime, whatever the response says.
@@ -33,18 +33,22 @@ pub struct Leave {
     pub heuristic_max: Duration,
 }
 
-/// What reuse depends on, worked out once when storing. Times are in milliseconds.
+/// What reuse depends on, worked out once when storing. The order of the fields is part of the
+/// stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
-    /// The steady time at which the response's age was zero.
-    pub born: i64,
+    pub age_zero_at: AgeZero,
     /// The backend's own lifetime; zero under no-cache.
-    pub explicit: Option<u64>,
-    pub heuristic: Option<u64>,
+    #[serde(with = "as_optional_millis")]
+    pub explicit: Option<Duration>,
+    #[serde(with = "as_optional_millis")]
+    pub heuristic: Option<Duration>,
     /// The backend forbids serving it stale.
     pub never_stale: bool,
-    pub stale_while_revalidate: Option<u64>,
-    pub stale_if_error: Option<u64>,
+    #[serde(with = "as_optional_millis")]
+    pub stale_while_revalidate: Option<Duration>,
+    #[serde(with = "as_optional_millis")]
+    pub stale_if_error: Option<Duration>,
     pub has_validator: bool,
     /// RFC 9111 keeps it out of a shared cache, so it is held only under `cache.private`.
     pub private: bool,
@@ -55,11 +59,14 @@ pub struct Terms {
 impl Terms {
     /// The backend itself allows reuse for some time.
     pub fn has_lifetime(&self) -> bool {
-        self.explicit > Some(0) && !self.forced
+        self.explicit > Some(Duration::ZERO) && !self.forced
     }
 }
 
-pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<(Terms, Audience), NotStored> {
+pub fn storability(
+    exchange: &Exchange<'_>,
+    options: StoreOptions,
+) -> Result<(Terms, Audience), NotStored> {
     let Exchange {
         request,
         requester,
@@ -67,17 +74,19 @@ pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<(Terms, Audience),
         status,
         ..
     } = *exchange;
-    let mut said = Directives::of_response(fields);
-    if exchange.wants.no_store && !leave.forced {
+    let mut response_directives = Directives::of_response(fields);
+    if exchange.request_directives.no_store && !options.forced {
         return Err(NotStored::RequestNoStore);
     }
-    if answers_only_its_request(status) || (said.must_understand && !is_understood(status)) {
+    if answers_only_its_request(status)
+        || (response_directives.must_understand && !is_understood(status))
+    {
         return Err(NotStored::Status);
     }
     // §5.2.2.3: a cache that knows the status ignores the no-store that goes with must-understand.
-    said.no_store &= !said.must_understand;
-    let forced = said.no_store && leave.forced;
-    if said.no_store && !forced {
+    response_directives.no_store &= !response_directives.must_understand;
+    let forced = response_directives.no_store && options.forced;
+    if response_directives.no_store && !forced {
         return Err(NotStored::NoStore);
     }
     if vary::matches_nothing(fields) {
@@ -90,60 +99,70 @@ pub fn judge(exchange: &Exchange<'_>, leave: Leave) -> Result<(Terms, Audience),
     let date = fields
         .first("date")
         .and_then(parse_date)
-        .unwrap_or(exchange.received.wall);
+        .unwrap_or(exchange.received.wall());
     // `user = []` overrides both `private` and what Authorization implies.
     let personal = !requester.same_for_everybody;
     let authorised = personal && request.contains_key(header::AUTHORIZATION);
     let binding = Directives {
-        private: personal && said.private,
-        ..said
+        private: personal && response_directives.private,
+        ..response_directives
     };
-    let case = Case::new(status, fields, &binding, date, authorised);
-    let shared = case.shared_lifetime();
+    let input = LibraryInput::new(status, fields, &binding, date, authorised);
+    let shared = input.shared_lifetime();
     let private = shared.is_none();
     let lifetime = shared
-        .or_else(|| case.private_lifetime())
+        .or_else(|| input.private_lifetime())
         .ok_or(NotStored::Status)?;
-    if private && !(leave.private && requester.user.is_some()) {
-        return Err(if said.private {
+    if private && !(options.private && requester.user.is_some()) {
+        return Err(if response_directives.private {
             NotStored::Private
         } else {
             NotStored::Authorization
         });
     }
 
-    let s_maxage = said.s_maxage.is_some() && !private;
-    let is_explicit = s_maxage || said.max_age.is_some() || fields.has("expires");
+    let s_maxage = response_directives.s_maxage.is_some() && !private;
+    let is_explicit = s_maxage || response_directives.max_age.is_some() || fields.has("expires");
     let has_date = fields.has("last-modified");
-    let in_millis = |seconds: u32| u64::from(seconds) * 1000;
     let terms = Terms {
-        born: exchange.received.steady as i64 - initial_age(exchange, date) as i64,
-        explicit: if said.no_cache {
-            Some(0)
+        age_zero_at: AgeZero::before(exchange.received.steady(), initial_age(exchange, date)),
+        explicit: if response_directives.no_cache {
+            Some(Duration::ZERO)
         } else {
             is_explicit.then_some(lifetime)
         },
-        heuristic: (!is_explicit && has_date).then(|| lifetime.min(millis(leave.heuristic_max))),
-        never_stale: said.no_cache || said.must_revalidate || said.proxy_revalidate || s_maxage,
-        stale_while_revalidate: said.stale_while_revalidate.map(in_millis),
-        stale_if_error: said.stale_if_error.map(in_millis),
+        heuristic: (!is_explicit && has_date).then(|| lifetime.min(options.heuristic_max)),
+        never_stale: response_directives.no_cache
+            || response_directives.must_revalidate
+            || response_directives.proxy_revalidate
+            || s_maxage,
+        stale_while_revalidate: response_directives
+            .stale_while_revalidate
+            .map(Duration::from),
+        stale_if_error: response_directives.stale_if_error.map(Duration::from),
         has_validator: has_date || fields.has("etag"),
         private,
         forced,
     };
-    let audience = Audience::of(requester, request, fields, &said, terms.has_lifetime());
+    let audience = Audience::of(
+        requester,
+        request,
+        fields,
+        &response_directives,
+        terms.has_lifetime(),
+    );
     Ok((terms, audience))
 }
 
 /// §4.2.3. Date counts whole seconds, so up to a second of apparent age is only rounding.
-fn initial_age(exchange: &Exchange<'_>, date: u64) -> u64 {
+fn initial_age(exchange: &Exchange<'_>, date: Timestamp) -> Duration {
     let stated = exchange
         .fields
         .first("age")
         .and_then(|line| delta_seconds(list(line).next()?.split(|&b| b == b';').next()?));
-    let apparent = exchange.received.wall.saturating_sub(date) / 1000 * 1000;
-    let delay = exchange.received.steady.saturating_sub(exchange.sent);
-    apparent.max(u64::from(stated.unwrap_or(0)) * 1000 + delay)
+    let apparent = Duration::from_secs(exchange.received.wall().since(date).as_secs());
+    let delay = exchange.received.steady().since(exchange.sent);
+    apparent.max(Duration::from(stated.unwrap_or_default()) + delay)
 }
 
 fn is_understood(status: StatusCode) -> bool {
@@ -172,43 +191,45 @@ fn is_event_stream(content_type: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::clock::Clock;
     use crate::semantics::vary::Keys;
     use crate::semantics::{Users, format_date};
 
-    const NOW: u64 = 1_800_000_000_000;
+    const NOW: Timestamp = Timestamp::from_secs(1_800_000_000);
     const DAY: u64 = 86_400_000;
-    const PLAIN: Leave = Leave {
+    const PLAIN: StoreOptions = StoreOptions {
         private: false,
         forced: false,
-        heuristic_max: Duration::from_millis(DAY),
+        heuristic_max: ms(DAY),
     };
+    const fn ms(millis: u64) -> Duration {
+        Duration::from_millis(millis)
+    }
+
     type Lines<'a> = &'a [(&'a str, &'a str)];
 
-    fn judged(
+    fn decide(
         request: Lines,
         status: u16,
         response: Lines,
-        leave: Leave,
+        options: StoreOptions,
     ) -> Result<Terms, NotStored> {
         let mut headers = HeaderMap::new();
         Fields::from_iter(request.iter().copied()).append_to(&mut headers);
         let exchange = Exchange {
             request: &headers,
             requester: &Requester::of(&headers, None, &Users::Auto, Keys::new(b"k").secret()),
-            wants: &Directives::of_request(&headers),
+            request_directives: &Directives::of_request(&headers),
             status: StatusCode::from_u16(status).unwrap(),
             fields: &response.iter().copied().collect(),
             sent: NOW,
-            received: Now {
-                wall: NOW,
-                steady: NOW,
-            },
+            received: Clock::manual(std::time::UNIX_EPOCH + ms(NOW.as_millis())).now(),
         };
-        judge(&exchange, leave).map(|(terms, _)| terms)
+        storability(&exchange, options).map(|(terms, _)| terms)
     }
 
     fn terms(response: Lines) -> Terms {
-        judged(&[], 200, response, PLAIN).unwrap()
+        decide(&[], 200, response, PLAIN).unwrap()
     }
 
     #[test]
@@ -217,13 +238,13 @@ mod tests {
             ("Cache-Control", "max-age=60"),
             ("Cache-Control", "Private"),
         ];
-        assert_eq!(judged(&[], 200, &lines, PLAIN), Err(NotStored::Private));
+        assert_eq!(decide(&[], 200, &lines, PLAIN), Err(NotStored::Private));
     }
 
     #[test]
     fn conflicting_duplicates_do_not_make_an_authorised_response_shareable() {
         let lines = [("Cache-Control", "max-age=60, max-age=30")];
-        let verdict = judged(&[("Authorization", "x")], 200, &lines, PLAIN);
+        let verdict = decide(&[("Authorization", "x")], 200, &lines, PLAIN);
         assert_eq!(verdict, Err(NotStored::Authorization));
     }
 
@@ -234,7 +255,7 @@ mod tests {
             "s-maxage=9",
             "max-age=9, must-revalidate",
         ] {
-            let verdict = judged(
+            let verdict = decide(
                 &[("Authorization", "x")],
                 200,
                 &[("Cache-Control", control)],
@@ -242,43 +263,43 @@ mod tests {
             );
             assert_eq!(
                 verdict.map(|t| (t.private, t.explicit)),
-                Ok((false, Some(9000)))
+                Ok((false, Some(ms(9000))))
             );
         }
     }
 
     #[test]
     fn a_private_response_needs_the_setting_and_a_credential() {
-        let (lines, leave) = (
+        let (lines, options) = (
             [("Cache-Control", "private, max-age=9")],
-            Leave {
+            StoreOptions {
                 private: true,
                 ..PLAIN
             },
         );
         assert!(
-            judged(&[("Cookie", "a=b")], 200, &lines, leave)
+            decide(&[("Cookie", "a=b")], 200, &lines, options)
                 .unwrap()
                 .private
         );
-        assert_eq!(judged(&[], 200, &lines, leave), Err(NotStored::Private));
+        assert_eq!(decide(&[], 200, &lines, options), Err(NotStored::Private));
     }
 
     #[test]
     fn forcing_overrides_no_store_but_never_privacy() {
-        let leave = Leave {
+        let options = StoreOptions {
             forced: true,
             ..PLAIN
         };
         assert!(
-            judged(&[], 200, &[("Cache-Control", "no-store")], leave)
+            decide(&[], 200, &[("Cache-Control", "no-store")], options)
                 .unwrap()
                 .forced
         );
         let lines = [("Cache-Control", "no-store, private")];
-        assert_eq!(judged(&[], 200, &lines, leave), Err(NotStored::Private));
+        assert_eq!(decide(&[], 200, &lines, options), Err(NotStored::Private));
         assert_eq!(
-            judged(&[("Authorization", "x")], 200, &[], leave),
+            decide(&[("Authorization", "x")], 200, &[], options),
             Err(NotStored::Authorization)
         );
     }
@@ -286,11 +307,11 @@ mod tests {
     #[test]
     fn age_follows_date_and_survives_a_huge_value() {
         assert_eq!(
-            terms(&[("Date", &format_date(NOW - 50_000))]).born,
-            NOW as i64 - 50_000
+            terms(&[("Date", &format_date(NOW - ms(50_000)))]).age_zero_at,
+            AgeZero::before(NOW, ms(50_000))
         );
         let huge = terms(&[("Age", "99999999999999999999999999")]);
-        assert_eq!(huge.born, NOW as i64 - (1000 << 31));
+        assert_eq!(huge.age_zero_at, AgeZero::before(NOW, ms(1000 << 31)));
     }
 
     #[test]
@@ -299,35 +320,38 @@ mod tests {
             ("Date", "Sun Nov  6 08:49:37 1994"),
             ("Expires", "Sunday, 06-Nov-94 08:50:37 GMT"),
         ];
-        assert_eq!(terms(&lines).explicit, Some(60_000));
+        assert_eq!(terms(&lines).explicit, Some(ms(60_000)));
     }
 
     #[test]
     fn the_heuristic_is_a_tenth_of_the_age_up_to_a_cap() {
-        let modified = |ago| terms(&[("Last-Modified", &format_date(NOW - ago))]).heuristic;
-        assert_eq!(modified(1_000_000), Some(100_000));
-        assert_eq!(modified(1000 * DAY), Some(DAY));
+        let modified = |ago| terms(&[("Last-Modified", &format_date(NOW - ms(ago)))]).heuristic;
+        assert_eq!(modified(1_000_000), Some(ms(100_000)));
+        assert_eq!(modified(1000 * DAY), Some(ms(DAY)));
     }
 
     #[test]
     fn like_responses_in_a_row_each_get_their_own_terms() {
-        let expires = format_date(NOW + 60_000);
+        let expires = format_date(NOW + ms(60_000));
         for ago in [0, 5000, 5000, 0] {
-            let lines = [("Date", &*format_date(NOW - ago)), ("Expires", &expires)];
-            assert_eq!(terms(&lines).explicit, Some(60_000 + ago));
+            let lines = [
+                ("Date", &*format_date(NOW - ms(ago))),
+                ("Expires", &expires),
+            ];
+            assert_eq!(terms(&lines).explicit, Some(ms(60_000 + ago)));
         }
         let lines = [("Cache-Control", "max-age=9")];
-        assert_eq!(terms(&lines).explicit, Some(9000));
-        let verdict = judged(&[("Authorization", "x")], 200, &lines, PLAIN);
+        assert_eq!(terms(&lines).explicit, Some(ms(9000)));
+        let verdict = decide(&[("Authorization", "x")], 200, &lines, PLAIN);
         assert_eq!(verdict, Err(NotStored::Authorization));
     }
 
     #[test]
     fn any_status_is_stored_with_an_explicit_lifetime_and_few_without() {
         for status in [201, 299, 403, 500, 599] {
-            assert!(judged(&[], status, &[("Cache-Control", "max-age=9")], PLAIN).is_ok());
+            assert!(decide(&[], status, &[("Cache-Control", "max-age=9")], PLAIN).is_ok());
             assert_eq!(
-                judged(&[], status, &[("ETag", "\"a\"")], PLAIN),
+                decide(&[], status, &[("ETag", "\"a\"")], PLAIN),
                 Err(NotStored::Status)
             );
         }
@@ -336,13 +360,13 @@ mod tests {
     #[test]
     fn must_understand_lifts_no_store_only_for_a_known_status() {
         let lines = [("Cache-Control", "max-age=9, no-store, must-understand")];
-        assert!(judged(&[], 200, &lines, PLAIN).is_ok());
-        assert_eq!(judged(&[], 599, &lines, PLAIN), Err(NotStored::Status));
+        assert!(decide(&[], 200, &lines, PLAIN).is_ok());
+        assert_eq!(decide(&[], 599, &lines, PLAIN), Err(NotStored::Status));
     }
 
     #[test]
     fn proxy_revalidate_keeps_the_lifetime() {
         let found = terms(&[("Cache-Control", "max-age=9, proxy-revalidate")]);
-        assert_eq!((found.explicit, found.never_stale), (Some(9000), true));
+        assert_eq!((found.explicit, found.never_stale), (Some(ms(9000)), true));
     }
 }

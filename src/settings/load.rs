@@ -1,10 +1,10 @@
 //! Merges the layers into checked settings, and remembers where each value came from.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
 
 use config::{Config, Source, Value, ValueKind};
 
+use super::error::Error;
 use super::sources::{self, Sources};
 use super::values::{Given, suggest};
 use super::{DEFAULT_PARTITION, Rule, Rules, Settings, keys};
@@ -16,23 +16,6 @@ const MAX_PARTITIONS: usize = 64;
 /// Under a memory limit the RAM tier takes one part in this many, leaving the rest to the index,
 /// the connections and the kernel's page cache.
 const RAM_TIER_SHARE: u64 = 4;
-
-/// What is wrong with the settings: the source, the key, and how to mend it.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
-
-impl Error {
-    pub(super) fn new(origin: &str, key: &str, problem: impl Display) -> Self {
-        let problem = problem.to_string();
-        let (key, problem) = (text::printable(key), text::printable(&problem));
-        Self(format!("{origin}: {key}: {problem}"))
-    }
-
-    pub(super) fn whole(origin: &str, problem: impl Display) -> Self {
-        Self(format!("{origin}: {problem}"))
-    }
-}
 
 /// The settings in force, with the source of each that is not a default.
 pub struct Effective {

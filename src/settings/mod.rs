@@ -1,5 +1,6 @@
 //! The daemon's settings: defaults, then a TOML file, then the environment, then flags.
 
+mod error;
 mod keys;
 mod load;
 mod rules;
@@ -16,7 +17,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
-pub use self::load::{Effective, Error};
+pub use self::error::Error;
+pub use self::load::Effective;
 pub use self::rules::{Rule, Rules};
 pub use self::sources::Sources;
 pub use self::values::{address, live_policy};

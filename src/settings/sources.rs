@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use config::{Environment, File, FileFormat, Map, Source, Value, ValueKind};
 
 use super::keys;
-use super::load::Error;
+use super::error::Error;
 use crate::platform::cgroup;
 use crate::text;
 

@@ -77,7 +77,7 @@ impl Directory {
             let file = platform::private_file()
                 .open(self.join("lock"))
                 .map_err(failed)?;
-            match file.try_lock() {
+            match platform::try_lock(&file) {
                 Ok(()) => *lock = Some(file),
                 Err(TryLockError::WouldBlock) => return Err(OpenError::Locked(self.path.clone())),
                 Err(TryLockError::Error(source)) => return Err(failed(source)),
@@ -96,7 +96,10 @@ impl Directory {
     }
 
     pub(super) fn release(&self) {
-        self.lock.lock().take();
+        // Closing is not enough: a child process holds a copy of the descriptor until it execs.
+        if let Some(file) = self.lock.lock().take() {
+            let _ = file.unlock();
+        }
     }
 
     pub fn join(&self, name: &str) -> PathBuf {

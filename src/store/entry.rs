@@ -1,5 +1,7 @@
 //! A stored response, and the bytes that stand for it on disk.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -10,6 +12,7 @@ use super::directory::FORMAT;
 use super::id::Id;
 use super::runs::Run;
 use super::slabs;
+use crate::clock::{Timestamp, as_float_seconds, as_seconds};
 use crate::hints::Hint;
 use crate::message::{Fields, Url};
 use crate::semantics::conditional::strong_validator;
@@ -43,8 +46,9 @@ pub struct Record {
     pub local_only: bool,
     /// Its fields include Set-Cookie.
     pub has_cookies: bool,
-    /// The seconds that the backend took to answer.
-    pub cost: f32,
+    /// How long the backend took to answer.
+    #[serde(with = "as_float_seconds")]
+    pub latency: Duration,
     /// Of the whole body, however much of it is held.
     pub length: u64,
     /// Format 1 lacks it, so it is encoded apart.
@@ -111,10 +115,11 @@ pub struct Row {
     pub partition: u32,
     pub backend: u32,
     pub directory: u32,
-    /// The steady time, in seconds, at which it goes stale.
-    pub expires: u64,
+    /// The steady time at which it goes stale.
+    #[serde(with = "as_seconds")]
+    pub expires: Timestamp,
     /// Once stale it is of no more use, as it has no validator.
-    pub mortal: bool,
+    pub dies_when_stale: bool,
     pub pinned: bool,
     /// Unused. It keeps its place so that records of format 1 decode.
     pub grouped: bool,
@@ -184,6 +189,16 @@ impl Entry {
             && self.record.url == other.record.url
             && self.record.variant == other.record.variant
             && self.record.provenance.is_like(&other.record.provenance)
+    }
+
+    /// This head, with whatever `old` holds of its body.
+    pub fn with_body_of(mut self, old: &Self) -> Self {
+        self.record.length = old.record.length;
+        Self {
+            runs: old.runs.clone(),
+            bytes: old.bytes.clone(),
+            ..self
+        }
     }
 
     /// The run that holds the byte at `offset`.

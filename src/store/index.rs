@@ -11,7 +11,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::panic::{self, AssertUnwindSafe};
 use std::path::PathBuf;
 
@@ -85,6 +85,7 @@ impl Open {
         self.db.insert(FLUSHES, &self.flushes.to_le_bytes())?;
         self.db.flush()?;
         self.journal.set_len(0)?;
+        self.journal.rewind()?;
         self.journal.write_all(&self.flushes.to_le_bytes())
     }
 
@@ -167,9 +168,9 @@ impl Index {
     }
 
     fn connect(&mut self) -> io::Result<&mut Open> {
-        let journal = platform::private_file()
-            .append(true)
-            .open(self.journal_path())?;
+        // Not opened to append: on Windows such a file cannot be truncated.
+        let mut journal = platform::private_file().open(self.journal_path())?;
+        journal.seek(SeekFrom::End(0))?;
         let db = sled::Config::new()
             .path(&self.path)
             .cache_capacity(256 << 10)

@@ -25,10 +25,10 @@ pub(super) struct Memory {
     loaded: Arc<AtomicU64>,
 }
 
-/// Leave to hold one such body in memory.
-pub(super) struct Allowance(Arc<AtomicU64>, u64);
+/// Counts one such body toward the limit for as long as it is held.
+pub(super) struct MemoryPermit(Arc<AtomicU64>, u64);
 
-impl Drop for Allowance {
+impl Drop for MemoryPermit {
     fn drop(&mut self) {
         self.0.fetch_sub(self.1, Relaxed);
     }
@@ -36,7 +36,7 @@ impl Drop for Allowance {
 
 struct Loaded {
     body: Bytes,
-    _allowance: Allowance,
+    _permit: MemoryPermit,
 }
 
 impl AsRef<[u8]> for Loaded {
@@ -45,11 +45,11 @@ impl AsRef<[u8]> for Loaded {
     }
 }
 
-impl Allowance {
+impl MemoryPermit {
     pub fn hold(self, body: Vec<u8>) -> Bytes {
         Bytes::from_owner(Loaded {
             body: platform::sendable_without_copy(&body).unwrap_or_else(|| body.into()),
-            _allowance: self,
+            _permit: self,
         })
     }
 }
@@ -106,10 +106,11 @@ impl Memory {
 
     /// Slow clients keep a body alive after the tier has dropped it. Past this limit, they read
     /// from the files instead.
-    pub fn allow(&self, length: u64) -> Option<Allowance> {
+    pub fn allow(&self, length: u64) -> Option<MemoryPermit> {
         let capacity = self.capacity();
         let loaded = self.loaded.fetch_add(length, Relaxed) + length;
-        Some(Allowance(self.loaded.clone(), length)).filter(|_| loaded <= capacity + capacity / 4)
+        Some(MemoryPermit(self.loaded.clone(), length))
+            .filter(|_| loaded <= capacity + capacity / 4)
     }
 
     /// moka cannot change its capacity, so the tier starts again empty.

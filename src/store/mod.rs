@@ -35,6 +35,7 @@ pub use self::entry::{Entry, INLINE_MAX, Provenance, Record, Row, UNKNOWN};
 pub use self::id::{Id, base_id, base_of, url_id, variant_id};
 pub use self::runs::{BLOCK, Run, RunFile};
 pub use self::table::{Checked, MAX_CHARGE, Summary};
+use crate::clock::{Timestamp, as_seconds};
 use crate::message::Selector;
 use crate::platform;
 
@@ -51,12 +52,23 @@ pub struct Found {
     pub checked: Option<Checked>,
 }
 
+impl Found {
+    /// An entry of which the backend has said nothing since it sent it.
+    pub fn new(entry: impl Into<Arc<Entry>>) -> Self {
+        Self {
+            entry: entry.into(),
+            checked: None,
+        }
+    }
+}
+
 /// How much and how lately an entry was used: what a policy starts from after a restart.
 #[derive(Serialize, Deserialize)]
 pub struct Usage {
     pub id: Id,
     pub weight: f32,
-    pub last_used: u32,
+    #[serde(with = "as_seconds")]
+    pub last_used: Timestamp,
 }
 
 pub struct Store {
@@ -95,20 +107,20 @@ impl Shared {
         }
     }
 
-    fn give_up(&self, leftovers: table::Leftovers) {
-        if let Some(generation) = leftovers.generation {
+    fn dispose_of(&self, garbage: table::Garbage) {
+        if let Some(generation) = garbage.generation {
             self.memory.remove(generation);
             self.enqueue(|jobs| {
-                jobs.erasures.extend(leftovers.place);
-                jobs.deletions.extend(leftovers.files);
+                jobs.erasures.extend(garbage.place);
+                jobs.deletions.extend(garbage.files);
             });
             self.removals.fetch_add(1, Relaxed);
         }
     }
 
     fn lose(&self, id: Id, generation: u64) {
-        if let Some((summary, leftovers)) = self.table.remove(id, Some(generation)) {
-            self.give_up(leftovers);
+        if let Some((summary, garbage)) = self.table.remove(id, Some(generation)) {
+            self.dispose_of(garbage);
             self.lost.lock().push((id, summary.partition));
         }
     }
@@ -165,8 +177,8 @@ impl Store {
         self.shared.health.is_good()
     }
 
-    /// Looks an entry up for a client at `now`, in steady seconds, and copies it to the RAM tier.
-    pub async fn get(&self, id: Id, now: u32) -> Option<Found> {
+    /// Looks an entry up for a client at the steady time `now`, and copies it to the RAM tier.
+    pub async fn get(&self, id: Id, now: Timestamp) -> Option<Found> {
         self.find(id, Some(now)).await
     }
 
@@ -175,7 +187,7 @@ impl Store {
         self.find(id, None).await
     }
 
-    async fn find(&self, id: Id, used_at: Option<u32>) -> Option<Found> {
+    async fn find(&self, id: Id, used_at: Option<Timestamp>) -> Option<Found> {
         loop {
             let at = self.shared.table.locate(id, used_at)?;
             let copy = || used_at.and_then(|_| self.shared.memory.get(at.generation));
@@ -212,11 +224,11 @@ impl Store {
         }
         let length = entry.record.length;
         if !entry.runs.is_empty() && entry.held() == length && self.shared.memory.takes(length) {
-            let Some(allowance) = self.shared.memory.allow(length) else {
+            let Some(permit) = self.shared.memory.allow(length) else {
                 return Some(Arc::new(entry));
             };
             match self.read_runs(&entry).await {
-                Ok(body) => entry.bytes = Some(allowance.hold(body)),
+                Ok(body) => entry.bytes = Some(permit.hold(body)),
                 Err(error) if runs::is_damage(&error) => return None,
                 Err(_) => return Some(Arc::new(entry)),
             }
@@ -260,7 +272,7 @@ impl Store {
 
     /// Stores an entry that [`Entry::measure`] has accepted, in place of any with its id. It keeps
     /// its generation if that is later than the other's.
-    pub fn put(&self, mut entry: Entry, now: u32) -> Arc<Entry> {
+    pub fn put(&self, mut entry: Entry, now: Timestamp) -> Arc<Entry> {
         let stored = self
             .summary(entry.row.id)
             .map_or(0, |stored| stored.generation);
@@ -268,26 +280,27 @@ impl Store {
             entry.row.generation = self.next_generation();
         }
         let entry = Arc::new(entry);
-        let leftovers = self
-            .shared
-            .table
-            .insert(&entry.row, Err(entry.clone()), now);
+        let garbage = self.shared.table.insert(
+            &entry.row,
+            table::Whereabouts::Unwritten(entry.clone()),
+            now,
+        );
         self.shared.enqueue(|jobs| {
             jobs.write_bytes += entry.row.charge.min(BACKLOG as u64) as usize;
             jobs.writes.push(entry.clone());
         });
-        self.shared.give_up(leftovers);
+        self.shared.dispose_of(garbage);
         entry
     }
 
     pub fn remove(&self, id: Id) -> Option<Summary> {
-        let (summary, leftovers) = self.shared.table.remove(id, None)?;
-        self.shared.give_up(leftovers);
+        let (summary, garbage) = self.shared.table.remove(id, None)?;
+        self.shared.dispose_of(garbage);
         Some(summary)
     }
 
     /// Waits while the writer is far behind, so that a slow disk slows fetches and fills no memory.
-    pub async fn room(&self) {
+    pub async fn wait_for_backlog(&self) {
         let is_behind = || self.shared.jobs.lock().write_bytes > BACKLOG;
         while is_behind() {
             let taken = self.shared.backlog_taken.notified();
@@ -357,9 +370,9 @@ impl Store {
         self.shared.table.summary(id)
     }
 
-    /// The id to try first for a URL: that of its newest variant, or its own.
-    pub fn newest(&self, url: Id) -> Id {
-        self.shared.table.newest(url)
+    /// The id of the newest variant under `base`, or `base` itself.
+    pub fn newest(&self, base: Id) -> Id {
+        self.shared.table.newest(base)
     }
 
     /// The ids of a URL's variants, oldest first.
@@ -388,10 +401,10 @@ impl Store {
 
     /// Takes an entry out but leaves its body files, for [`Self::put`] to store under another id.
     pub fn remove_keeping_files(&self, id: Id) {
-        if let Some((_, leftovers)) = self.shared.table.remove(id, None) {
-            self.shared.give_up(table::Leftovers {
+        if let Some((_, garbage)) = self.shared.table.remove(id, None) {
+            self.shared.dispose_of(table::Garbage {
                 files: Vec::new(),
-                ..leftovers
+                ..garbage
             });
         }
     }

@@ -5,7 +5,9 @@ use std::io;
 use super::entry::{Entry, Row};
 use super::index::Index;
 use super::slabs::{Place, Slots};
+use super::table::Whereabouts;
 use super::{Shared, Usage};
+use crate::clock::Timestamp;
 use crate::platform;
 
 /// The file that holds how much and how lately each entry was used.
@@ -68,13 +70,19 @@ pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
     let usage_of = |row: &Row| match usage.binary_search_by_key(&row.id, |usage| usage.id) {
         Ok(found) => (usage[found].last_used, usage[found].weight),
         // Stored since the last save, so more recent than any in it.
-        Err(_) => (u32::MAX, 1.0),
+        Err(_) => (Timestamp::NEVER, 1.0),
     };
     rows.sort_by_cached_key(|(_, row)| (usage_of(row).0, row.generation));
-    let latest = usage.iter().map(|usage| usage.last_used).max().unwrap_or(0);
+    let latest = usage
+        .iter()
+        .map(|usage| usage.last_used)
+        .max()
+        .unwrap_or_default();
     let enter = |(place, row): (Place, Row)| {
         let (last_used, weight) = usage_of(&row);
-        shared.table.insert(&row, Ok(place), last_used.min(latest));
+        shared
+            .table
+            .insert(&row, Whereabouts::Slot(place), last_used.min(latest));
         (row, weight)
     };
     Ok(Recovered {

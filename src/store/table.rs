@@ -12,6 +12,7 @@ use super::catalog::Catalog;
 use super::entry::{Entry, Row};
 use super::id::{Id, base_of};
 use super::slabs::Place;
+use crate::clock::Timestamp;
 
 const SHARDS: usize = 64;
 /// Charges are whole multiples of this, which lets 32 bits hold one of 128 GiB.
@@ -24,6 +25,7 @@ struct Line {
     place: Place,
     charge: u32,
     partition: u32,
+    /// In whole steady seconds, as is `last_used`.
     expires: u32,
     last_used: AtomicU32,
     /// What the catalog lists it under.
@@ -43,10 +45,10 @@ const SERVER_ERROR: u8 = 8;
 /// `Current`, which only brings the next validation forward.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Checked {
-    /// It was good at the steady time `at`, and so now `expires` later, in seconds.
+    /// It was good at the steady time `at`, and so now `expires` later.
     Current {
-        at: u64,
-        expires: u64,
+        at: Timestamp,
+        expires: Timestamp,
     },
     Outdated,
 }
@@ -57,9 +59,9 @@ pub struct Summary {
     pub generation: u64,
     pub charge: u64,
     pub partition: u32,
-    /// In steady seconds, as is `last_used`.
-    pub expires: u64,
-    pub last_used: u32,
+    /// Steady and in whole seconds, as is `last_used`.
+    pub expires: Timestamp,
+    pub last_used: Timestamp,
     /// These three are as in its row's facets.
     pub vary: u16,
     pub whole: bool,
@@ -73,9 +75,15 @@ pub(super) struct Location {
     pub checked: Option<Checked>,
 }
 
-/// What the disk may now give up.
+pub(super) enum Whereabouts {
+    Slot(Place),
+    /// The writer has yet to come to it. Until then the slot of the version before stays taken.
+    Unwritten(Arc<Entry>),
+}
+
+/// The slot and files that a removed or replaced entry leaves unused.
 #[derive(Default)]
-pub(super) struct Leftovers {
+pub(super) struct Garbage {
     pub place: Option<Place>,
     pub files: Vec<u64>,
     pub generation: Option<u64>,
@@ -97,6 +105,10 @@ pub(super) struct Table {
     catalog: Mutex<Catalog>,
 }
 
+fn seconds(time: Timestamp) -> u32 {
+    time.as_secs().try_into().unwrap_or(u32::MAX)
+}
+
 fn split(id: Id) -> (Id, u16) {
     (base_of(id), id as u16)
 }
@@ -111,8 +123,8 @@ impl Line {
             generation: self.generation,
             charge: u64::from(self.charge) * CHARGE_UNIT,
             partition: self.partition,
-            expires: self.expires.into(),
-            last_used: self.last_used.load(Relaxed),
+            expires: Timestamp::from_secs(self.expires.into()),
+            last_used: Timestamp::from_secs(self.last_used.load(Relaxed).into()),
             vary: self.vary,
             whole: self.has(WHOLE),
             server_error: self.has(SERVER_ERROR),
@@ -136,11 +148,11 @@ impl Table {
         &self.shards[(id >> 16) as usize % SHARDS]
     }
 
-    pub fn locate(&self, id: Id, used_at: Option<u32>) -> Option<Location> {
+    pub fn locate(&self, id: Id, used_at: Option<Timestamp>) -> Option<Location> {
         let shard = self.shard(id).read();
         let line = shard.lines.get(&id)?;
         if let Some(now) = used_at {
-            line.last_used.store(now, Relaxed);
+            line.last_used.store(seconds(now), Relaxed);
         }
         Some(Location {
             generation: line.generation,
@@ -199,9 +211,8 @@ impl Table {
             .sum()
     }
 
-    /// Enters a row: with its place at start-up, or with the entry that is yet to be written. In
-    /// that case the slot of the version before stays taken until then.
-    pub fn insert(&self, row: &Row, at: Result<Place, Arc<Entry>>, used_at: u32) -> Leftovers {
+    /// Enters a row, in place of any with its id.
+    pub fn insert(&self, row: &Row, at: Whereabouts, used_at: Timestamp) -> Garbage {
         let shard = &mut *self.shard(row.id).write();
         let old = shard
             .lines
@@ -209,23 +220,24 @@ impl Table {
             .map(|line| (line.generation, line.place, line.has(CHECKED)));
         let facets = &row.facets;
         let flags = [
-            (UNWRITTEN, at.is_err()),
+            (UNWRITTEN, matches!(at, Whereabouts::Unwritten(_))),
             (WHOLE, facets.whole),
             (SERVER_ERROR, facets.server_error),
         ];
         let line = Line {
             generation: row.generation,
-            place: *at
-                .as_ref()
-                .unwrap_or(&old.map_or(Place::NOWHERE, |(_, place, _)| place)),
+            place: match at {
+                Whereabouts::Slot(place) => place,
+                Whereabouts::Unwritten(_) => old.map_or(Place::NOWHERE, |(_, place, _)| place),
+            },
             charge: row
                 .charge
                 .div_ceil(CHARGE_UNIT)
                 .try_into()
                 .unwrap_or(u32::MAX),
             partition: row.partition,
-            expires: row.expires.try_into().unwrap_or(u32::MAX),
-            last_used: used_at.into(),
+            expires: seconds(row.expires),
+            last_used: seconds(used_at).into(),
             path: facets.listing.path(),
             vary: facets.vary,
             flags: flags.iter().map(|&(flag, on)| flag * u8::from(on)).sum(),
@@ -236,7 +248,7 @@ impl Table {
         }
         catalog.insert(row.id, &facets.listing);
         drop(catalog);
-        if let Err(entry) = at {
+        if let Whereabouts::Unwritten(entry) = at {
             shard.unwritten.insert(row.id, entry);
         }
         if old.is_some_and(|(_, _, checked)| checked) {
@@ -253,7 +265,7 @@ impl Table {
         }
         .unwrap_or_default();
         files.retain(|file| !row.files.contains(file));
-        Leftovers {
+        Garbage {
             place: None,
             files,
             generation: old.map(|(generation, ..)| generation),
@@ -261,7 +273,7 @@ impl Table {
     }
 
     /// Removes the entry, if it is of `generation` where one is given.
-    pub fn remove(&self, id: Id, generation: Option<u64>) -> Option<(Summary, Leftovers)> {
+    pub fn remove(&self, id: Id, generation: Option<u64>) -> Option<(Summary, Garbage)> {
         let shard = &mut *self.shard(id).write();
         shard
             .lines
@@ -278,12 +290,12 @@ impl Table {
                 shard.variants.remove(&url);
             }
         }
-        let leftovers = Leftovers {
+        let garbage = Garbage {
             place: Some(line.place).filter(|&place| place != Place::NOWHERE),
             files: shard.files.remove(&id).unwrap_or_default(),
             generation: Some(line.generation),
         };
-        Some((line.summary(), leftovers))
+        Some((line.summary(), garbage))
     }
 
     pub fn is_current(&self, row: &Row) -> bool {
@@ -327,7 +339,7 @@ impl Table {
         {
             line.flags |= CHECKED;
             if let Checked::Current { expires, .. } = checked {
-                line.expires = expires.try_into().unwrap_or(u32::MAX);
+                line.expires = seconds(expires);
             }
             shard.checked.insert(row.id, checked);
         }

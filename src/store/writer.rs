@@ -14,7 +14,7 @@ use super::recovery::{self, Recovered};
 use super::slabs::{self, Place, Slots};
 use crate::platform;
 
-/// How long the first job of a batch waits for company.
+/// How long the first job of a batch waits for others to join it.
 const LINGER: Duration = Duration::from_millis(20);
 /// How often the index is flushed, and a failing disk tried again.
 const TICK: Duration = Duration::from_secs(1);

@@ -15,8 +15,8 @@ pub fn directives(input: &[u8]) {
     let parse = |line: &[u8]| Directives::parse([line].into_iter());
     assert_eq!(parse(input), parse(&input.to_ascii_uppercase()));
     assert!(parse(&[input, b", no-store"].concat()).no_store);
-    let said = parse(&[b"private, max-age=5,", input].concat());
-    assert!(said.private && said.max_age.is_some_and(|seconds| seconds <= 5));
+    let parsed = parse(&[b"private, max-age=5,", input].concat());
+    assert!(parsed.private && parsed.max_age.is_some_and(|seconds| seconds.0 <= 5));
 }
 
 /// Whatever is selected lies inside the body, and no byte is sent twice.
@@ -40,8 +40,8 @@ pub fn ranges(input: &[u8]) {
 }
 
 pub fn dates(input: &[u8]) {
-    if let Some(millis) = parse_date(input) {
-        assert_eq!(parse_date(format_date(millis).as_bytes()), Some(millis));
+    if let Some(time) = parse_date(input) {
+        assert_eq!(parse_date(format_date(time).as_bytes()), Some(time));
     }
 }
 

@@ -6,6 +6,7 @@ mod invariants;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
+use pannier::clock::Timestamp;
 use pannier::message::Url;
 use pannier::semantics::range::{self, Selection};
 use pannier::semantics::{Directives, format_date, parse_date};
@@ -80,7 +81,7 @@ proptest! {
     ) {
         let line = format!("{before}{name}={quote}{seconds}{quote}");
         let said = Directives::parse([line.as_bytes()].into_iter());
-        prop_assert_eq!(said.max_age, Some(seconds.min(1 << 31) as u32));
+        prop_assert_eq!(said.max_age.map(|seconds| seconds.0), Some(seconds.min(1 << 31) as u32));
     }
 
     #[test]
@@ -121,7 +122,7 @@ proptest! {
         let rfc_850 = format!("Monday, {day}-{month}-{} {time} GMT", &year[2..]);
         let asctime = format!("{weekday} {month} {:>2} {time} {year}", day.trim_start_matches('0'));
         for text in [modern.to_uppercase(), modern.clone(), rfc_850, asctime] {
-            prop_assert_eq!(parse_date(text.as_bytes()), Some(seconds * 1000), "{}", text);
+            prop_assert_eq!(parse_date(text.as_bytes()), Some(Timestamp::from_secs(seconds)), "{}", text);
         }
     }
 
@@ -131,7 +132,7 @@ proptest! {
         at: Index,
         with in jumble("0|9|31|-|:| |,|é|Feb"),
     ) {
-        let mut text = format_date(millis).into_bytes();
+        let mut text = format_date(Timestamp::from_millis(millis)).into_bytes();
         let at = at.index(text.len());
         text.splice(at..(at + with.len()).min(text.len()), with);
         invariants::dates(&text);

@@ -1,0 +1,278 @@
+//! A body on its way from the backend, which any number of clients read, each at its own offset.
+//!
+//! The latest bytes are in a window in memory and the earlier ones in the body file. When the body
+//! is not being stored there is only the window, and it moves at the pace of the slowest reader.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::ops::Range;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::message::BoxError;
+use crate::store::{RunFile, UNKNOWN};
+
+pub(super) const WINDOW: usize = 512 << 10;
+/// What a chunk costs beside its bytes, so that a trickle of tiny ones is bounded too.
+const CHUNK_COST: usize = 64;
+/// How far a fetch runs ahead of its furthest reader: a film that is abandoned was not downloaded.
+pub(super) const READ_AHEAD: u64 = 16 << 20;
+
+pub(super) struct StreamBuffer {
+    /// The offsets in the whole body that this fetch brings.
+    pub span: Range<u64>,
+    /// It is a whole body, not an answer to a Range.
+    pub whole: bool,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// Chunks with their offsets.
+    window: VecDeque<(u64, Bytes)>,
+    cost: usize,
+    received: u64,
+    /// The file, and the offset up to which it holds the body.
+    file: Option<(RunFile, u64)>,
+    end: Option<End>,
+    readers: SmallVec<[Position; 1]>,
+    next_key: u32,
+    download: Option<Waker>,
+}
+
+struct Position {
+    key: u32,
+    offset: u64,
+    waker: Option<Waker>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum End {
+    Complete,
+    /// Nobody was reading any more.
+    Abandoned,
+    Broken(Arc<str>),
+}
+
+pub(super) enum Read {
+    Bytes(Bytes),
+    End,
+    /// The bytes are no longer to be had from this fetch.
+    Lost,
+}
+
+pub(super) enum Demand {
+    More,
+    NoReaders,
+}
+
+impl State {
+    fn window_start(&self) -> u64 {
+        self.window
+            .front()
+            .map_or(self.received, |(offset, _)| *offset)
+    }
+
+    fn written(&self, start: u64) -> u64 {
+        self.file.as_ref().map_or(start, |(_, written)| *written)
+    }
+
+    fn in_window(&self, offset: u64) -> Option<Bytes> {
+        let after = self.window.partition_point(|(start, _)| *start <= offset);
+        let (start, chunk) = self.window.get(after.checked_sub(1)?)?;
+        (offset < self.received).then(|| chunk.slice((offset - start) as usize..))
+    }
+
+    fn wake_readers(&mut self) {
+        self.readers
+            .iter_mut()
+            .filter_map(|reader| reader.waker.take())
+            .for_each(Waker::wake);
+    }
+
+    fn wake_download(&mut self) {
+        if let Some(download) = self.download.take() {
+            download.wake();
+        }
+    }
+}
+
+impl StreamBuffer {
+    /// A buffer and its first reader.
+    pub fn start(span: Range<u64>, whole: bool) -> Cursor {
+        let first = Position {
+            key: 0,
+            offset: span.start,
+            waker: None,
+        };
+        let state = Mutex::new(State {
+            window: VecDeque::new(),
+            cost: 0,
+            received: span.start,
+            file: None,
+            end: None,
+            readers: [first].into(),
+            next_key: 1,
+            download: None,
+        });
+        Cursor {
+            buffer: Arc::new(Self { span, whole, state }),
+            key: 0,
+        }
+    }
+
+    /// Another reader, if the body can still be had from its start.
+    pub fn cursor(self: &Arc<Self>) -> Option<Cursor> {
+        let mut state = self.state.lock();
+        let unbroken = state.window_start() <= state.written(self.span.start);
+        (unbroken && matches!(state.end, None | Some(End::Complete))).then(|| {
+            let key = state.next_key;
+            state.next_key += 1;
+            state.readers.push(Position {
+                key,
+                offset: self.span.start,
+                waker: None,
+            });
+            Cursor {
+                buffer: self.clone(),
+                key,
+            }
+        })
+    }
+
+    pub fn push(&self, chunk: Bytes) {
+        let mut state = self.state.lock();
+        let offset = state.received;
+        state.received += chunk.len() as u64;
+        state.cost += chunk.len() + CHUNK_COST;
+        state.window.push_back((offset, chunk));
+        state.wake_readers();
+    }
+
+    /// The first `length` bytes are now in `file`.
+    pub fn written(&self, file: &RunFile, length: u64) {
+        self.state.lock().file = Some((file.clone(), self.span.start + length));
+    }
+
+    pub fn finish(&self, end: End) {
+        let mut state = self.state.lock();
+        state.end.get_or_insert(end);
+        state.wake_readers();
+    }
+
+    /// Ready when the readers have use for more, or there are none.
+    pub fn poll_demand(&self, read_ahead: u64, cx: &mut Context<'_>) -> Poll<Demand> {
+        let mut state = self.state.lock();
+        let slowest = state
+            .readers
+            .iter()
+            .map(|reader| reader.offset)
+            .min()
+            .unwrap_or(UNKNOWN);
+        let dispensable = slowest.max(state.written(self.span.start));
+        while state.cost > WINDOW
+            && let Some((start, chunk)) = state.window.front()
+            && start + chunk.len() as u64 <= dispensable
+        {
+            state.cost -= chunk.len() + CHUNK_COST;
+            state.window.pop_front();
+        }
+        let Some(furthest) = state.readers.iter().map(|reader| reader.offset).max() else {
+            return Poll::Ready(Demand::NoReaders);
+        };
+        if state.cost <= WINDOW && state.received <= furthest.saturating_add(read_ahead) {
+            return Poll::Ready(Demand::More);
+        }
+        state.download = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    /// Drops the readers that keep the window from moving while another waits for bytes.
+    pub fn drop_slow_readers(&self) {
+        let mut state = self.state.lock();
+        let received = state.received;
+        if state.readers.iter().any(|reader| reader.offset >= received) {
+            let front_end = state.window.get(1).map_or(received, |(start, _)| *start);
+            state.readers.retain(|reader| reader.offset >= front_end);
+        }
+    }
+}
+
+/// One reader's position in a stream buffer.
+pub(super) struct Cursor {
+    pub buffer: Arc<StreamBuffer>,
+    key: u32,
+}
+
+impl Cursor {
+    pub fn covers(&self, offset: u64) -> bool {
+        self.buffer.span.contains(&offset)
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.buffer.whole
+    }
+
+    /// `span`, if it has arrived in one piece.
+    pub fn at_hand(&self, span: &Range<u64>) -> Option<Bytes> {
+        let length = usize::try_from(span.end - span.start).ok()?;
+        let chunk = self.buffer.state.lock().in_window(span.start)?;
+        (length <= chunk.len()).then(|| chunk.slice(..length))
+    }
+
+    pub async fn read(&self, offset: u64) -> Result<Read, BoxError> {
+        let start = self.buffer.span.start;
+        poll_fn(|cx| self.poll_arrival(offset, cx)).await;
+        let ((file, written), received) = {
+            let state = self.buffer.state.lock();
+            if let Some(bytes) = state.in_window(offset) {
+                return Ok(Read::Bytes(bytes));
+            }
+            match (&state.file, &state.end) {
+                (Some(file), _) if offset < file.1.min(state.received) => {
+                    (file.clone(), state.received)
+                }
+                _ if offset < state.received => return Ok(Read::Lost),
+                (_, Some(End::Complete)) => return Ok(Read::End),
+                (_, Some(End::Broken(cause))) => return Err(BoxError::from(&**cause)),
+                (_, Some(End::Abandoned) | None) => return Ok(Read::Lost),
+            }
+        };
+        let Ok(mut bytes) = file.read(offset - start, written - start).await else {
+            return Ok(Read::Lost);
+        };
+        // The file may be ahead of what readers are to see.
+        bytes.truncate((received - offset).try_into().unwrap_or(usize::MAX));
+        Ok(Read::Bytes(bytes))
+    }
+
+    /// Moves this reader to `offset`, and is ready once there is no point in waiting for that byte.
+    fn poll_arrival(&self, offset: u64, cx: &mut Context<'_>) -> Poll<()> {
+        let state = &mut *self.buffer.state.lock();
+        state.wake_download();
+        let Some(reader) = state
+            .readers
+            .iter_mut()
+            .find(|reader| reader.key == self.key)
+        else {
+            return Poll::Ready(());
+        };
+        reader.offset = offset;
+        if offset < state.received || state.end.is_some() {
+            return Poll::Ready(());
+        }
+        reader.waker = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        let mut state = self.buffer.state.lock();
+        state.readers.retain(|reader| reader.key != self.key);
+        state.wake_download();
+    }
+}
