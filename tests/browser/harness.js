@@ -42,7 +42,8 @@ export async function startPannier(t, ...flags) {
   for (let tries = 0; !status; tries++) {
     assert(tries < 200 && daemon.exitCode === null, "pannier did not start");
     await sleep(50);
-    status = await run("status").catch(() => "");
+    // Until its index is loaded, it stores nothing.
+    status = await run("health", "--ready").then(() => run("status"), () => "");
   }
   const port = Number(status.match(/ on 127\.0\.0\.1:(\d+)/)?.[1]);
   const link = status.match(/http:\S+token=\w+/)?.[0] ?? assert.fail(status);
