@@ -3,6 +3,10 @@
 use std::io;
 use std::path::PathBuf;
 
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
 use super::client::flags;
 use crate::settings::{Log, LogFormat, Settings, Sources};
 
@@ -63,6 +67,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
 /// Sends the log to standard error, which leaves standard output to the access log.
 pub fn start_log(log: &Log) {
+    // At the debug level h2 logs every frame, which would bury pannier's own lines.
+    let dependencies = match log.level {
+        LevelFilter::TRACE => LevelFilter::TRACE,
+        level => level.min(LevelFilter::WARN),
+    };
+    let targets = Targets::new()
+        .with_target("pannier", log.level)
+        .with_default(dependencies);
     let builder = tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_max_level(log.level)
@@ -70,7 +82,12 @@ pub fn start_log(log: &Log) {
         // The fallback for a failed write is `eprintln!`, which panics on a closed pipe.
         .log_internal_errors(false);
     match log.format {
-        LogFormat::Text => builder.init(),
-        LogFormat::Json => builder.json().flatten_event(true).init(),
+        LogFormat::Text => builder.finish().with(targets).init(),
+        LogFormat::Json => builder
+            .json()
+            .flatten_event(true)
+            .finish()
+            .with(targets)
+            .init(),
     }
 }
