@@ -15,7 +15,7 @@ use super::wire::{
     MAX_ENTRIES, Reloaded, Sample, Selection, Switch, SwitchPolicy, Ticket, Touched, Traffic, Warm,
     Warmed,
 };
-use super::{Admin, Control, steady_time};
+use super::{Admin, Control};
 use crate::cache::{Outcome, WarmError};
 use crate::hints;
 use crate::message::Url;
@@ -131,7 +131,7 @@ impl Admin {
                 ok(json!({}))
             }
             "ticket" => {
-                let issued = self.tickets.lock().issue(steady_time(&self.clock));
+                let issued = self.tickets.lock().issue(self.clock.now().steady());
                 let ticket = issued
                     .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
                 ok(Ticket { ticket })
@@ -145,7 +145,7 @@ impl Admin {
     pub(super) fn traffic(&self) -> Traffic {
         let all = self.proxy.request_log().totals();
         let mut totals = Sample {
-            at: steady_time(&self.clock).since(self.started).as_millis() as u64,
+            at: self.clock.now().steady().since(self.started).as_millis() as u64,
             ..Sample::default()
         };
         for one in all {

@@ -90,7 +90,7 @@ impl Admin {
             history: Mutex::new(History::new()),
             tickets: Mutex::default(),
             control,
-            started: steady_time(&clock),
+            started: clock.now().steady(),
             addresses,
             is_sidecar: settings.proxy.backend.is_some(),
             needs_password: settings.access.password.is_some(),
@@ -148,7 +148,7 @@ impl Admin {
         (self
             .tickets
             .lock()
-            .redeem(&offered, steady_time(&self.clock)))
+            .redeem(&offered, self.clock.now().steady()))
         .then_some(())?;
         let link = HeaderValue::try_from(format!("/?token={}", self.token.as_str())).ok()?;
         let mut redirect = reply(StatusCode::SEE_OTHER, TEXT, "");
@@ -184,8 +184,4 @@ impl Admin {
             _ => return reply::asset(path),
         })
     }
-}
-
-fn steady_time(clock: &Clock) -> Timestamp {
-    Timestamp::from_millis(clock.now().steady)
 }

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use config::{Environment, File, FileFormat, Map, Source, Value, ValueKind};
 
-use super::keys;
 use super::error::Error;
+use super::keys;
 use crate::platform::cgroup;
 use crate::text;
 

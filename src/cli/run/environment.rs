@@ -5,7 +5,6 @@ use std::time::SystemTime;
 use std::{env, fs, io, process};
 
 use anyhow::Context;
-use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -13,7 +12,7 @@ use crate::admin::reachable;
 use crate::admin::wire::ProxyStatus;
 use crate::cli::client::Client;
 use crate::platform::create_private_dir;
-use crate::tls::Ca;
+use crate::tls::{self, Ca};
 
 /// curl reads `http_proxy` only in lower case, and some programs read only capitals.
 const PROXY_VARIABLES: [&str; 4] = ["http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"];
@@ -50,7 +49,7 @@ pub fn proxy(client: &Client, status: &ProxyStatus) -> anyhow::Result<Vec<(&'sta
 /// already names, or else the system's. Tunnelled hosts still need them.
 pub fn roots(data_dir: &Path) -> anyhow::Result<Vec<(&'static str, PathBuf)>> {
     let ca = Ca::open(data_dir, SystemTime::now())?.pem();
-    let system = system_roots();
+    let system: String = tls::system_roots().iter().map(|it| tls::pem(it)).collect();
     let folder = std::path::absolute(data_dir.join("roots"))?;
     (BUNDLE_VARIABLES.into_iter().chain([NODE_VARIABLE]))
         .map(|name| {
@@ -63,19 +62,6 @@ pub fn roots(data_dir: &Path) -> anyhow::Result<Vec<(&'static str, PathBuf)>> {
             Ok((name, file))
         })
         .collect()
-}
-
-fn system_roots() -> String {
-    let mut pem = String::new();
-    for certificate in rustls_native_certs::load_native_certs().certs {
-        pem += "-----BEGIN CERTIFICATE-----\n";
-        for line in certificate.chunks(48) {
-            BASE64_STANDARD.encode_string(line, &mut pem);
-            pem.push('\n');
-        }
-        pem += "-----END CERTIFICATE-----\n";
-    }
-    pem
 }
 
 /// The file is named by its contents and left in place, since runs may overlap and a program may
