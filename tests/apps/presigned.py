@@ -6,8 +6,8 @@ A write's URL has another signature than a download's, yet every download must g
 import sys
 from pathlib import Path
 
-import boto3  # type: ignore[import-not-found]
-from botocore.config import Config  # type: ignore[import-not-found]
+import boto3  # type: ignore[import-not-found, import-untyped, unused-ignore]
+from botocore.config import Config  # type: ignore[import-not-found, import-untyped, unused-ignore]
 from harness import Proxy, ask, free_port, main, require, server
 
 KEYS = ["report.pdf", "report.pdf.bak", "photos/café 1+1.jpg"]

@@ -1,5 +1,6 @@
 -- Appends notices to the log of purges, making it first if need be.
--- Returns the floor, the last position, the wide purges and the path buckets, if there were no notices.
+-- Each entry is three arguments: its scope or its bucket, its notice, and its `exact` field or ''.
+-- With no entries, returns the floor, the last position, the wide purges and the path buckets.
 local log, wide, floor, paths = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local most, most_wide, author, seen = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[4]
 
