@@ -62,7 +62,7 @@ impl Log {
         script
     }
 
-    /// The log as of its last entry. `seen` is the caller's position, by which a rollback is noticed.
+    /// The log as of its last entry. `seen`, the caller's position, shows a rollback.
     pub async fn view(&self, seen: Option<Position>) -> Result<View, Error> {
         let (floor, position, wide, buckets): (
             Position,
@@ -91,7 +91,7 @@ impl Log {
         self.redis.script(&script).await
     }
 
-    /// Up to [`BATCH`] entries that follow `position`; `None` if the log no longer has that position.
+    /// Up to [`BATCH`] entries that follow `position`; `None` if the log no longer has it.
     pub async fn after(&self, position: Position) -> Result<Option<Vec<Entry>>, Error> {
         let mut read = cmd("XRANGE");
         read.arg(self.key("log"))

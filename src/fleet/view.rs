@@ -37,7 +37,7 @@ impl View {
         self.paths.insert(bucket, position);
     }
 
-    /// Adds an entry of the log, unless the view is already past it. `None` only moves the position.
+    /// Adds an entry of the log, unless the view is past it. `None` only moves the position.
     pub fn advance(&mut self, position: Position, notice: Option<&Notice>) {
         if position <= self.position {
             return;

@@ -15,7 +15,7 @@ use futures_util::future::select_ok;
 use super::node::{self, Node, within};
 use super::{Address, BACKGROUND_DEADLINE, SetupError};
 
-/// How many of a Cluster's other nodes one attempt asks, beside the seeds. They are picked at random.
+/// How many of a Cluster's other nodes one attempt asks, at random, beside the seeds.
 const NODES_PER_ATTEMPT: usize = 3;
 
 #[derive(Clone)]
@@ -122,7 +122,7 @@ impl Connector {
             Found::ClusterNode { info, listed } => {
                 tracing::debug!(node = %info.addr(), nodes = listed.len(), "found a Cluster");
                 self.cluster_nodes = listed;
-                // Enough retries to follow a slot that has moved. After a failure, `maintain` reconnects.
+                // Enough retries to follow a slot that has moved. `maintain` handles failures.
                 let client = ClusterClient::builder([info])
                     .retries(2)
                     .min_retry_wait(1)

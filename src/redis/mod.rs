@@ -291,7 +291,7 @@ async fn stay_connected(status: &Status, connector: &mut Connector, deadline: Du
                         status.set_unless_offline(State::Down);
                     }
                 }
-                // A server that passes the probe and fails real work must not cost each call a deadline.
+                // Back off from a server that passes the probe and then fails at once.
                 if since.elapsed() > MAX_BACKOFF {
                     pause = MIN_BACKOFF;
                     continue;
