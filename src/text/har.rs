@@ -1,6 +1,7 @@
 //! HAR files, as browser tools save them. Bodies are passed over without being held.
 
 use std::io::{self, Read};
+use std::time::Duration;
 
 use serde::Deserialize;
 
@@ -11,8 +12,7 @@ use super::invalid;
 pub struct Entry {
     /// `startedDateTime`, as written.
     pub started: String,
-    /// How long it took, in milliseconds.
-    pub elapsed: f64,
+    pub elapsed: Duration,
     pub method: String,
     /// Without its fragment, which no server sees.
     pub url: String,
@@ -36,7 +36,9 @@ struct Log {
 #[serde(rename_all = "camelCase")]
 struct Exchange {
     started_date_time: Option<String>,
-    time: Option<f64>,
+    /// In milliseconds.
+    #[serde(default)]
+    time: Number,
     request: Request,
     response: Option<Response>,
 }
@@ -48,16 +50,39 @@ struct Request {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(default, rename_all = "camelCase")]
 struct Response {
-    status: Option<f64>,
-    body_size: Option<f64>,
+    status: Number,
+    body_size: Number,
     content: Option<Content>,
 }
 
 #[derive(Deserialize)]
 struct Content {
-    size: Option<f64>,
+    #[serde(default)]
+    size: Number,
+}
+
+/// A number, which some tools write in quotes. It is `None` if absent, null or empty.
+#[derive(Default, Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+struct Number(Option<f64>);
+
+impl TryFrom<serde_json::Value> for Number {
+    type Error = String;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, String> {
+        let number = match value.as_str().map(str::trim) {
+            Some("") => return Ok(Self(None)),
+            None if value.is_null() => return Ok(Self(None)),
+            Some(text) => text.parse().ok().filter(|it: &f64| it.is_finite()),
+            None => value.as_f64(),
+        };
+        match number {
+            Some(_) => Ok(Self(number)),
+            None => Err(format!("{:.40} is not a number", value.to_string())),
+        }
+    }
 }
 
 /// Whether a file that begins with `head` is a HAR file rather than lines of text or of JSON.
@@ -65,10 +90,14 @@ pub fn begins(head: &[u8]) -> bool {
     let Some(rest) = head.trim_ascii_start().strip_prefix(b"{") else {
         return false;
     };
-    let spread_over_lines = rest.starts_with(b"\n") || rest.starts_with(b"\r");
     let log = memchr::memmem::find(rest, b"\"log\"")
         .and_then(|at| rest[at + 5..].trim_ascii_start().strip_prefix(b":"));
-    spread_over_lines || log.is_some_and(|value| value.trim_ascii_start().starts_with(b"{"))
+    // An indented file may have a long member before `log`. An indented log has many objects.
+    let one_indented_object = (rest.starts_with(b"\n") || rest.starts_with(b"\r"))
+        && ![b"\n}", b"\r}"]
+            .iter()
+            .any(|end| memchr::memmem::find(rest, *end).is_some());
+    one_indented_object || log.is_some_and(|value| value.trim_ascii_start().starts_with(b"{"))
 }
 
 /// Every entry, in the file's order.
@@ -93,16 +122,20 @@ impl From<Exchange> for Entry {
         let mut url = request.url;
         url.truncate(url.find('#').unwrap_or(url.len()));
         // HAR 1.2: a size of -1 is unknown, and a bodySize of 0 came from the browser's cache.
-        let size = [response.body_size, response.content.and_then(|c| c.size)]
-            .into_iter()
-            .flatten()
-            .find(|&size| size > 0.0);
+        let size = [
+            response.body_size.0,
+            response.content.and_then(|c| c.size.0),
+        ]
+        .into_iter()
+        .flatten()
+        .find(|&size| size > 0.0);
         Self {
             started: exchange.started_date_time.unwrap_or_default(),
-            elapsed: exchange.time.unwrap_or_default(),
+            elapsed: Duration::try_from_secs_f64(exchange.time.0.unwrap_or(0.0) / 1000.0)
+                .unwrap_or_default(),
             method: request.method.unwrap_or_else(|| "GET".into()),
             url,
-            status: response.status.unwrap_or(0.0) as u16,
+            status: response.status.0.unwrap_or(0.0) as u16,
             size: size.map(|size| size as u64),
         }
     }
@@ -125,6 +158,21 @@ mod tests {
             found,
             [("http://a/x", 200, Some(70)), ("http://a/y", 0, None)]
         );
+    }
+
+    #[test]
+    fn numbers_may_be_quoted_but_must_be_numbers() {
+        let har = |size: &str| {
+            format!(
+                r#"{{"log":{{"entries":[{{"time":"12.5","request":{{"url":"http://a/"}},
+                "response":{{"status":"200","bodySize":"","content":{{"size":{size}}}}}}}]}}}}"#
+            )
+        };
+        let entry = &entries(har(r#"" 70""#).as_bytes()).unwrap()[0];
+        assert_eq!((entry.status, entry.size), (200, Some(70)));
+        assert_eq!(entry.elapsed, Duration::from_micros(12_500));
+        let error = entries(har(r#""big""#).as_bytes()).unwrap_err();
+        assert!(error.to_string().contains(r#""big" is not a number"#));
     }
 
     #[test]

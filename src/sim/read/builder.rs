@@ -1,10 +1,12 @@
 //! Turns records of any format into a [`Trace`], and keeps count of what was left out.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::ReadError;
+use super::error::ReadError;
+use crate::clock::Timestamp;
 use crate::sim::trace::{MAX_OBJECT_BYTES, MAX_REQUESTS, Object, Request, Trace, counted};
 use crate::text::show_count;
 
@@ -14,9 +16,9 @@ pub struct Record<'a> {
     pub key: &'a [u8],
     pub client: Option<&'a [u8]>,
     pub size: Option<u64>,
-    /// Milliseconds from any origin.
-    pub time: Option<u64>,
-    pub open_ms: u32,
+    pub time: Option<Timestamp>,
+    /// How long the response took to send.
+    pub elapsed: Duration,
     pub write: bool,
 }
 
@@ -132,8 +134,8 @@ pub struct Builder {
     trace: Trace,
     keys: Names,
     clients: Names,
-    start: Option<u64>,
-    now: u64,
+    start: Option<Timestamp>,
+    now: Duration,
     first_untimed: Option<u64>,
     resized: foldhash::HashSet<u32>,
     /// For each reason, how often it came up and where first.
@@ -194,18 +196,14 @@ impl Builder {
             self.trace.sized = true;
         }
         match record.time {
-            Some(time) => {
-                self.now = self
-                    .now
-                    .max(time.saturating_sub(*self.start.get_or_insert(time)))
-            }
+            Some(time) => self.now = self.now.max(time.since(*self.start.get_or_insert(time))),
             None => self.first_untimed = self.first_untimed.or(Some(number)),
         }
         self.trace.requests.push(Request {
-            time: self.now,
+            time: self.now.as_millis() as u64,
             object,
             client: record.client.map_or(0, |client| self.clients.index(client)),
-            open_ms: record.open_ms,
+            open_ms: u32::try_from(record.elapsed.as_millis()).unwrap_or(u32::MAX),
             write: record.write,
         });
     }
@@ -213,9 +211,7 @@ impl Builder {
     pub fn finish(mut self, source: String) -> Result<Trace, ReadError> {
         let skipped = self.skipped_note();
         if self.trace.requests.iter().all(|request| request.write) {
-            return Err(ReadError::NoRequests(format!(
-                "read as a {source}, {skipped}"
-            )));
+            return Err(ReadError::NoRequests(format!("{source}, {skipped}")));
         }
         self.trace.notes.insert(0, skipped);
         if !self.resized.is_empty() {

@@ -1,6 +1,8 @@
 //! One key a line: the format of last resort, which must not swallow a table or an unknown log.
 
-use super::{Builder, Format, ReadError, Record, Sample, Skip};
+use super::builder::{Builder, Record, Skip};
+use super::error::ReadError;
+use super::format::{Format, Sample};
 
 pub struct Keys {
     /// The number of the first line that is not a title.

@@ -1,20 +1,11 @@
-//! Access logs: Common and Combined, the EPA's, Squid's, and pannier's own in both its forms.
+//! Access logs whose fields have fixed places: Common and Combined, the EPA's, Envoy's, Squid's and
+//! pannier's.
 
-use std::borrow::Cow;
-
-use super::{Builder, Format, ReadError, Record, Sample, Skip, values};
-
-/// What every log says about an exchange.
-struct Exchange<'a> {
-    time: Option<u64>,
-    client: Cow<'a, str>,
-    method: Cow<'a, str>,
-    url: Cow<'a, str>,
-    status: u16,
-    size: u64,
-    elapsed_ms: f64,
-    bypassed: bool,
-}
+use super::builder::{Builder, Skip};
+use super::error::ReadError;
+use super::exchange::{Exchange, request_line, text_of};
+use super::format::{Format, Sample};
+use super::values::{self, MILLISECOND};
 
 #[derive(Clone, Copy)]
 pub struct Log {
@@ -22,10 +13,15 @@ pub struct Log {
     parse: fn(&str) -> Option<Exchange<'_>>,
 }
 
-const LOGS: [Log; 3] = [
+const LOGS: [Log; 4] = [
+    // The last of equals is chosen, and an Envoy line with a prefix also reads as a web server's.
     Log {
         name: "web server log",
         parse: web_server,
+    },
+    Log {
+        name: "Envoy log",
+        parse: envoy,
     },
     Log {
         name: "Squid log",
@@ -33,22 +29,22 @@ const LOGS: [Log; 3] = [
     },
     Log {
         name: "pannier log",
-        parse: |line| pannier_text(line).or_else(|| pannier_json(line)),
+        parse: pannier,
     },
 ];
 
 impl Log {
-    /// The log that explains the most lines, if any explains one.
-    pub fn detect(sample: &Sample) -> Option<Self> {
-        let explained = |log: &Self| {
-            let lines = sample
-                .iter()
-                .map(|(_, line)| String::from_utf8_lossy(line.trim_ascii()));
-            lines.filter(|line| (log.parse)(line).is_some()).count()
-        };
-        LOGS.into_iter()
-            .max_by_key(explained)
-            .filter(|log| explained(log) > 0)
+    /// The log that explains the most lines of the sample, and how many those are.
+    pub fn best_for(sample: &Sample) -> (Self, usize) {
+        let explained = LOGS.map(|log| {
+            let lines = sample.iter().map(|(_, line)| text_of(line.trim_ascii()));
+            (
+                log,
+                lines.filter(|line| (log.parse)(line).is_some()).count(),
+            )
+        });
+        let best = explained.into_iter().max_by_key(|(_, lines)| *lines);
+        best.unwrap_or(explained[0])
     }
 }
 
@@ -58,33 +54,11 @@ impl Format for Log {
     }
 
     fn line(&mut self, number: u64, line: &[u8], into: &mut Builder) -> Result<(), ReadError> {
-        let line = line.trim_ascii();
-        // Escaped rather than replaced, so that keys in a legacy code page stay distinct.
-        let line = str::from_utf8(line)
-            .map_or_else(|_| Cow::Owned(escape_high_bytes(line)), Cow::Borrowed);
-        let Some(exchange) = (self.parse)(&line) else {
-            return into.add(number, Err(Skip::Malformed));
-        };
-        let record = Record {
-            key: exchange.url.as_bytes(),
-            client: Some(exchange.client.as_bytes()),
-            size: Some(exchange.size),
-            time: exchange.time,
-            open_ms: exchange.elapsed_ms as u32,
-            write: false,
-        };
-        match record.of_exchange(&exchange.method, exchange.status) {
-            Ok(Record { write: false, .. }) if exchange.bypassed => {
-                into.add(number, Err(Skip::Bypassed))
-            }
-            record => into.add(number, record),
+        match (self.parse)(&text_of(line.trim_ascii())) {
+            Some(exchange) => into.add(number, exchange.record()),
+            None => into.add(number, Err(Skip::Malformed)),
         }
     }
-}
-
-fn escape_high_bytes(line: &[u8]) -> String {
-    const NOTHING_MORE: &percent_encoding::AsciiSet = &percent_encoding::AsciiSet::EMPTY;
-    percent_encoding::percent_encode(line, NOTHING_MORE).to_string()
 }
 
 /// `[vhost] host [ident user] [time] "GET /path HTTP/1.0" 200 1497 ["referer" "agent"]`
@@ -96,11 +70,7 @@ fn web_server(line: &str) -> Option<Exchange<'_>> {
         let mut after = rest[at + 2..].splitn(3, ' ');
         Some((&rest[..at], status(after.next()?)?, size(after.next()?)?))
     })?;
-    let (method, target) = request.split_once(' ').unwrap_or((request, ""));
-    let path = target
-        .rsplit_once(" HTTP/")
-        .map_or(target, |(path, _)| path)
-        .trim();
+    let (method, path) = request_line(request);
     let mut names = who.split(' ');
     let (client, url) = match (names.next()?, names.next(), names.count()) {
         (site, Some(client), 2) if client != "-" && path.starts_with('/') => {
@@ -109,13 +79,49 @@ fn web_server(line: &str) -> Option<Exchange<'_>> {
         (client, ..) => (client, path.into()),
     };
     Some(Exchange {
-        time: values::bracketed_time(time),
-        client: client.into(),
+        time: values::log_time(time),
+        client: Some(client.into()),
         method: method.into(),
         url,
         status,
-        size,
-        elapsed_ms: 0.0,
+        size: Some(size),
+        ..Exchange::default()
+    })
+}
+
+/// `[time] "GET /path HTTP/1.1" 200 - 0 1497 12 11 "forwarded-for" "agent" "id" "authority" "upstream"`
+///
+/// The numbers are bytes received, bytes sent and milliseconds. Istio's format has more words before
+/// them, and more at the end, of which the fourth is the client's address. Docker and kubectl may put
+/// a name or a time in front.
+fn envoy(line: &str) -> Option<Exchange<'_>> {
+    let (before, rest) = line.split_once("] \"")?;
+    let time = values::time(before.rsplit_once('[')?.1)?;
+    let (request, rest) = rest.split_once("\" ")?;
+    let (method, path) = request_line(request);
+    let (code, rest) = rest.split_once(' ')?;
+    // The numbers end where the first of the five quoted fields begins.
+    let (numbers, quoted) = rest.match_indices(" \"").find_map(|(at, _)| {
+        let [_upstream_time, elapsed, sent, received] = last_words(&rest[..at])?;
+        received.parse::<u64>().ok()?;
+        let numbers = (size(sent)?, values::duration(elapsed, MILLISECOND)?);
+        Some((numbers, &rest[at + 2..]))
+    })?;
+    // From the right, since Envoy does not escape a quote in the user agent.
+    let (quoted, tail) = quoted.rsplit_once('"')?;
+    let mut from_right = quoted.rsplitn(4, "\" \"");
+    let authority = from_right.nth(1)?;
+    let forwarded_for = from_right.nth(1)?.split(['"', ',']).next();
+    let client = [forwarded_for, tail.split_ascii_whitespace().nth(3)];
+    let client = client.into_iter().flatten().find(|it| *it != "-");
+    Some(Exchange {
+        time: Some(time),
+        client: client.map(|client| values::without_port(client).into()),
+        method: method.into(),
+        url: format!("{authority}{path}").into(),
+        status: code.parse().ok()?,
+        size: Some(numbers.0),
+        elapsed: numbers.1,
         bypassed: false,
     })
 }
@@ -126,57 +132,27 @@ fn squid(line: &str) -> Option<Exchange<'_>> {
     Some(Exchange {
         status: status(outcome.split_once('/')?.1)?,
         time: Some(values::time(time)?),
-        client: client.into(),
+        client: Some(client.into()),
         method: method.into(),
         url: url.into(),
-        size: size(bytes)?,
-        elapsed_ms: elapsed.parse().ok()?,
+        size: Some(size(bytes)?),
+        elapsed: values::duration(elapsed, MILLISECOND)?,
         bypassed: false,
     })
 }
 
 /// `2026-12-21T06:11:01.123Z 127.0.0.1 GET http://host/path 200 1497 hit 0.3ms [reason]`
-fn pannier_text(line: &str) -> Option<Exchange<'_>> {
+fn pannier(line: &str) -> Option<Exchange<'_>> {
     let [time, client, method, url, code, bytes, result, elapsed] = words(line)?;
     Some(Exchange {
         status: status(code)?,
-        elapsed_ms: elapsed.strip_suffix("ms")?.parse().ok()?,
+        elapsed: values::duration(elapsed.strip_suffix("ms")?, MILLISECOND)?,
         time: Some(values::time(time)?),
-        client: client.into(),
+        client: Some(client.into()),
         method: method.into(),
         url: url.into(),
-        size: size(bytes)?,
+        size: Some(size(bytes)?),
         bypassed: result == "bypass",
-    })
-}
-
-fn pannier_json(line: &str) -> Option<Exchange<'_>> {
-    #[derive(serde::Deserialize)]
-    struct Line<'a> {
-        #[serde(borrow)]
-        time: Cow<'a, str>,
-        #[serde(borrow)]
-        client: Cow<'a, str>,
-        #[serde(borrow)]
-        method: Cow<'a, str>,
-        #[serde(borrow)]
-        url: Cow<'a, str>,
-        status: u16,
-        bytes: u64,
-        #[serde(borrow)]
-        result: Cow<'a, str>,
-        ms: f64,
-    }
-    let line: Line = serde_json::from_str(line).ok()?;
-    Some(Exchange {
-        time: values::time(&line.time),
-        client: line.client,
-        method: line.method,
-        url: line.url,
-        status: line.status,
-        size: line.bytes,
-        elapsed_ms: line.ms,
-        bypassed: line.result == "bypass",
     })
 }
 
@@ -184,6 +160,13 @@ fn pannier_json(line: &str) -> Option<Exchange<'_>> {
 fn words<const N: usize>(line: &str) -> Option<[&str; N]> {
     let mut words = line.split_ascii_whitespace();
     let words = [(); N].map(|()| words.next().unwrap_or(""));
+    (!words.contains(&"")).then_some(words)
+}
+
+/// The last `N` words, the last one first.
+fn last_words<const N: usize>(line: &str) -> Option<[&str; N]> {
+    let mut words = line.split_ascii_whitespace();
+    let words = [(); N].map(|()| words.next_back().unwrap_or(""));
     (!words.contains(&"")).then_some(words)
 }
 

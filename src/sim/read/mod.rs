@@ -1,61 +1,32 @@
 //! Reads a trace in any of the known formats, and tells which by its first lines.
 
 mod builder;
+mod error;
+mod exchange;
+mod fields;
+mod format;
+mod json;
 mod keys;
 mod logs;
 mod table;
 #[cfg(test)]
 mod tests;
 mod values;
+mod w3c;
 
-use std::io::{self, BufRead, Cursor, Read};
+use std::io::{BufRead, Cursor, Read};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use self::builder::{Builder, Record, Skip};
+use self::error::ReadError;
+use self::format::{Format, Sample};
 use super::Trace;
 use crate::text::{self, Lines, har};
 
 /// How many lines the format is told from. A log may open with many that are not requests.
 const SAMPLE_LINES: usize = 1000;
 const SAMPLE_BYTES: usize = 4 << 20;
-
-/// Why a trace cannot be used.
-#[derive(Debug, thiserror::Error)]
-pub enum ReadError {
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    #[error("it is not a text file")]
-    Binary,
-    #[error(
-        "it has columns (line {0}), but it is no known log or HAR file, and no header row names a key column; \
-         add a header such as `time,client,key,size`, or just `key` if each line is one key"
-    )]
-    NoHeader(u64),
-    #[error("line {0} opens a quoted cell that never closes")]
-    OpenQuote(u64),
-    #[error("it is over the limit of {} requests", text::show_count(super::trace::MAX_REQUESTS as u64))]
-    TooLong,
-    #[error("it holds no request that a cache could answer: {0}")]
-    NoRequests(String),
-    #[error("it is empty")]
-    Empty,
-}
-
-/// One line-based format.
-trait Format {
-    fn name(&self) -> String;
-
-    /// Gives `into` the request on this line, or the reason why there is none.
-    fn line(&mut self, number: u64, line: &[u8], into: &mut Builder) -> Result<(), ReadError>;
-
-    fn finish(&mut self, _into: &mut Builder) -> Result<(), ReadError> {
-        Ok(())
-    }
-}
-
-/// The first lines that hold anything, trimmed, with their numbers.
-type Sample<'a> = [(u64, &'a [u8])];
 
 /// Reads the trace at `path` (`-` is standard input), counting lines in `progress`.
 pub fn read(path: &Path, progress: &AtomicU64) -> Result<Trace, ReadError> {
@@ -150,8 +121,14 @@ fn detect(sample: &Sample) -> Result<Box<dyn Format>, ReadError> {
     if sample.is_empty() {
         return Err(ReadError::Empty);
     }
-    if let Some(log) = logs::Log::detect(sample) {
-        return Ok(Box::new(log));
+    let (log, lines) = logs::Log::best_for(sample);
+    let logs: [(Box<dyn Format>, usize); 3] = [
+        (Box::new(log), lines),
+        (Box::<json::Json>::default(), json::Json::count(sample)),
+        (Box::<w3c::W3c>::default(), w3c::W3c::count(sample)),
+    ];
+    if let Some((log, 1..)) = logs.into_iter().max_by_key(|(_, requests)| *requests) {
+        return Ok(log);
     }
     if let Some(table) = table::Table::detect(sample) {
         return Ok(Box::new(table));
@@ -178,7 +155,7 @@ fn parse_har(reader: impl Read) -> Result<Trace, ReadError> {
             key: entry.url.as_bytes(),
             size: Some(entry.size.unwrap_or(0)),
             time: *time,
-            open_ms: entry.elapsed as u32,
+            elapsed: entry.elapsed,
             ..Record::default()
         };
         let record = if on_the_web {

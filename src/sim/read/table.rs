@@ -2,7 +2,10 @@
 
 use std::cmp::Reverse;
 
-use super::{Builder, Format, ReadError, Record, Sample, Skip, values};
+use super::builder::{Builder, Record, Skip};
+use super::error::ReadError;
+use super::format::{Format, Sample};
+use super::values;
 use crate::text::{Cells, printable};
 
 #[derive(Clone, Copy)]
@@ -148,7 +151,7 @@ impl Table {
             time: text(Column::Time).and_then(values::time),
             ..Record::default()
         };
-        let status = text(Column::Status).map_or(200, |status| status.parse().unwrap_or(0));
+        let status = text(Column::Status).map_or(200, |status| values::status(status).unwrap_or(0));
         record.of_exchange(text(Column::Operation).map_or("GET", method), status)
     }
 }

@@ -26,7 +26,7 @@ type Row = (u64, String, u64);
 /// How a file begins, and how it writes a row.
 type Writer = (&'static str, fn(&Row) -> String);
 
-const FORMATS: [Writer; 11] = [
+const FORMATS: [Writer; 21] = [
     ("time,client,key,size\n", |(t, key, size)| {
         format!("{t},0,\"{key}\",{size}\n")
     }),
@@ -66,6 +66,62 @@ const FORMATS: [Writer; 11] = [
         format!(
             "{{\"time\":\"2026-12-21T06:11:{t:02}Z\",\"client\":\"h\",\"method\":\"GET\",\"url\":\"http://a{key}\",\"status\":200,\"bytes\":{size},\"result\":\"hit\",\"ms\":0.3}}\n"
         )
+    }),
+    (
+        "[2026-12-21 06:11:00.001][1][info][main] starting\n",
+        |(t, key, size)| {
+            format!(
+                r#"[2026-12-21T06:11:{t:02}.310Z] "GET {key} HTTP/2" 200 - 7 {size} 226 100 "h, g" "a "b" c" "id" "a" "tcp://b:80""#
+            ) + "\n"
+        },
+    ),
+    ("", |(t, key, size)| {
+        format!(
+            r#"[pod/a/istio-proxy] [2026-12-21T06:11:{t:02}.310Z] "GET {key} HTTP/1.1" 200 - via_upstream - "-" 0 {size} 4 - "-" "curl" "id" "a" "b:80" inbound|80|| c:1 b:80 10.0.0.1:5{t} - default"#
+        ) + "\n"
+    }),
+    // Caddy's JSON and console formats.
+    (
+        "{\"level\":\"info\",\"msg\":\"serving\"}\n",
+        |(t, key, size)| {
+            format!(
+                r#"{{"ts":17980561{t:02}.05,"request":{{"remote_ip":"h","method":"GET","host":"a","uri":"{key}","headers":{{"Size":"1"}}}},"duration":1.2e-4,"size":{size},"status":200}}"#
+            ) + "\n"
+        },
+    ),
+    ("", |(t, key, size)| {
+        format!(
+            "2026/12/23 20:02:{t:02}.192\tINFO\thttp.log.access\thandled request\t{{\"request\": {{\"method\": \"GET\", \"uri\": \"{key}\"}}, \"size\": {size}, \"status\": 200}}\n"
+        )
+    }),
+    // nginx without `escape=json`, then indented in an array, then inside Docker's log.
+    ("{\"cut\":\"sho\n", |(t, key, size)| {
+        format!(
+            r#"{{"time_local":"23/Dec/2026:20:02:{t:02} +0000","request":"GET {key} HTTP/1.1","uri":"/index.php","status":"200","bytes_sent":9,"body_bytes_sent":"{size}","upstream":-,"agent":"\x22}}"}}"#
+        ) + "\n"
+    }),
+    ("[\n", |(t, key, size)| {
+        format!(
+            "  {{\n    \"msec\": 17980561{t:02}.889,\n    \"uri\": \"/\",\n    \"args\": \"{key}\",\n    \"status\": 200,\n    \"size\": {size}\n  }},\n"
+        )
+    }),
+    ("", |(t, key, size)| {
+        format!(
+            r#"{{"log":"{{\"ts\":{t},\"request_uri\":\"{key}\",\"status\":200,\"size\":{size}}}\n","stream":"stdout"}}"#
+        ) + "\n"
+    }),
+    // CloudFront: chosen fields, the standard ones without their header, and JSON.
+    (
+        "#Version: 1.0\n#Fields: date time sc-bytes cs-method cs-uri-stem sc-status cs-uri-query sc-content-len\n",
+        |(t, key, size)| format!("2019-12-04\t21:02:{t:02}\t9999999\tGET\t/\t200\t{key}\t{size}\n"),
+    ),
+    ("", |(t, key, size)| {
+        format!("2019-12-04\t21:02:{t:02}\tLAX1\t{size}\th\tGET\ta\t{key}\t200\t-\tcurl\t-\n")
+    }),
+    ("", |(t, key, size)| {
+        format!(
+            r#"{{"date":"2026-04-04","time":"12:57:{t:02}","sc-bytes":"{size}","cs-method":"GET","cs(Host)":"a","cs-uri-stem":"{key}","sc-status":"200","cs-uri-query":"-","sc-content-len":"-"}}"#
+        ) + "\n"
     }),
     ("{\"log\":{\"entries\":[", |(t, key, size)| {
         format!(
@@ -186,6 +242,46 @@ fn what_would_be_misread_is_refused_with_its_cause() {
     ] {
         let error = parsed(text).unwrap_err().to_string();
         assert!(error.contains(cause), "{text}: {error}");
+    }
+}
+
+#[test]
+fn host_and_query_tell_objects_apart_and_a_port_does_not_tell_clients_apart() {
+    let envoy: fn(&str, &str, u16) -> String = |host, query, port| {
+        format!(
+            r#"[2026-12-21T06:11:00Z] "GET /a?{query} HTTP/2" 200 - - - "-" 0 5 250 - "-" "-" "-" "{host}" "-" - - - 10.0.0.1:{port} - -"#
+        )
+    };
+    let envoy_json: fn(&str, &str, u16) -> String = |host, query, port| {
+        format!(
+            r#"{{"authority":"{host}","path":"/a?{query}","response_code":200,"bytes_sent":5,"duration":250,"downstream_remote_address":"[::1]:{port}"}}"#
+        )
+    };
+    let caddy: fn(&str, &str, u16) -> String = |host, query, port| {
+        format!(
+            r#"{{"request":{{"remote_addr":"10.0.0.1:{port}","host":"{host}","uri":"/a?{query}"}},"status":200,"size":5,"duration":0.25}}"#
+        )
+    };
+    let cloudfront: fn(&str, &str, u16) -> String = |host, query, _| {
+        format!(
+            "#Fields: c-ip x-host-header cs-uri-stem cs-uri-query sc-status sc-bytes time-taken\nh\t{host}\t/a\t{query}\t200\t5\t0.250"
+        )
+    };
+    for line in [envoy, envoy_json, caddy, cloudfront] {
+        let log = [
+            line("a", "x", 1),
+            line("b", "x", 2),
+            line("a", "y", 3),
+            line("a", "x", 4),
+        ]
+        .join("\n");
+        let trace = parsed(&log).unwrap();
+        assert_eq!(trace.summary(), "4 reads of 3 keys (15 B)", "{log}");
+        assert_eq!(
+            (trace.clients, trace.requests[0].open_ms),
+            (1, 250),
+            "{log}"
+        );
     }
 }
 
