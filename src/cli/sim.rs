@@ -314,7 +314,7 @@ impl Args {
         }
         if !self.consistency.is_empty() {
             // The span lets the user notice times that were read in the wrong unit.
-            let span = Duration::from_secs(trace.end() / 1000);
+            let span = Duration::from_secs(trace.end().as_secs());
             remarks.push(format!(
                 "the trace spans {}",
                 humantime::format_duration(span)

@@ -1,8 +1,9 @@
-//! Fuzzy expiration (De Smedt 2016, chapter 6): how far a copy is behind, and what follows.
+//! Fuzzy expiration (De Smedt 2016, chapter 6): whether a copy that is some versions behind may be
+//! served, and which such copies to refetch first.
 
 /// Whether a copy may still be served under a rule that allows it to be `allowed` versions behind.
 ///
-/// `versions_behind` counts from the stored version, so the changes that were let pass add up.
+/// `versions_behind` counts from the stored version, so tolerated changes add up.
 pub fn close_enough(versions_behind: u64, allowed: u64) -> bool {
     versions_behind <= allowed
 }
@@ -12,7 +13,7 @@ const ROUND_TRIP_BYTES: f32 = 64.0 * 1024.0;
 
 /// Orders changed entries for refetching, highest first: worth times distance, over cost.
 ///
-/// Distance counts by its logarithm, so that a file that changes without pause cannot take the link.
+/// Distance counts by its logarithm, so that a file that changes without pause cannot use up the link.
 pub fn refetch_priority(worth: f32, versions_behind: u64, size: u64) -> f32 {
     let distance = (1.0 + versions_behind.max(1) as f32).log2();
     // The floor keeps distance in play under policies that give every entry a worth of zero.

@@ -114,10 +114,10 @@ pub struct Basis {
     pub sync: bool,
 }
 
-/// How a copy is renewed. Whatever this says, a read that finds it expired checks it.
+/// How a copy is checked in the background. A read that finds it expired always checks it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Check {
-    /// Only then.
+    /// Not in the background.
     OnRead,
     /// Ahead of expiry, with a conditional request of its own.
     Single,
@@ -131,7 +131,7 @@ pub struct Plan {
     pub check: Check,
 }
 
-/// Below this a background check could not return ahead of expiry, and would never rest.
+/// With a shorter lifetime, background checks could not return before expiry and would run nonstop.
 const MIN_BACKGROUND_LIFETIME: Duration = Duration::from_millis(200);
 
 /// The lifetime of a copy under `mode`. It is never longer than an explicit one.
@@ -147,7 +147,7 @@ pub fn plan(mode: Mode, lifetimes: &Lifetimes, basis: &Basis) -> Plan {
         _ => (adaptive(lifetimes, basis), Check::Single),
     };
     match basis.explicit {
-        // A backend that asks for less has not asked to be polled at that pace.
+        // A shorter explicit lifetime holds, but is no reason to poll the backend that often.
         Some(explicit) if explicit < lifetime => Plan {
             lifetime: explicit,
             check: Check::OnRead,

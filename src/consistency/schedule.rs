@@ -1,31 +1,32 @@
-//! When to check which entries in the background. Times are milliseconds on a clock that never
-//! steps back.
+//! When to check which entries in the background. Times must come from a clock that never steps back.
 //!
 //! Freshness never depends on this: an entry that is not watched, or whose check is late, expires
 //! and is checked by its next read.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
 use super::{Check, Plan};
+use crate::clock::Timestamp;
 
-/// Entries watched in all.
+/// The most entries that are watched.
 const MAX_WATCHED: usize = 100_000;
-/// Entries of one backend and lifetime that each cost a request of their own.
+/// The most entries in a group whose checks are one request each.
 const MAX_SINGLES: usize = 4096;
-/// Entries in one [`Due`].
+/// The most entries in one [`Due`].
 const MAX_DUE: usize = 1000;
 /// An entry that nobody reads is watched for this many lifetimes, and at least for a minute.
-const IDLE_LIFETIMES: u64 = 100;
-const MIN_IDLE_MS: u64 = 60_000;
+const IDLE_LIFETIMES: u32 = 100;
+const MIN_IDLE: Duration = Duration::from_secs(60);
 /// Checks this far apart are cheap enough to keep up for a day, so that the next morning's reads
 /// find their copies current.
-const SLOW_LIFETIME_MS: u64 = 60_000;
-const SLOW_IDLE_MS: u64 = 24 * 3_600_000;
+const SLOW_LIFETIME: Duration = Duration::from_secs(60);
+const SLOW_IDLE: Duration = Duration::from_secs(24 * 3600);
 /// The wait after a failure, which doubles with each further one.
-const FIRST_BACKOFF_MS: u64 = 1000;
-const MAX_BACKOFF_MS: u64 = 300_000;
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(300);
 
 /// Entries to check now: in one message if `batch`, else with a conditional request each.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -40,37 +41,38 @@ pub struct Due {
 struct Group {
     backend: u32,
     batch: bool,
-    lifetime: u32,
+    lifetime: Duration,
 }
 
 impl Group {
     /// How far ahead of expiry a check leaves, so that its answer is back in time.
-    fn lead(self) -> u64 {
-        u64::from((self.lifetime / 10).max((self.lifetime / 4).min(500)))
+    fn lead(self) -> Duration {
+        (self.lifetime / 10).max((self.lifetime / 4).min(Duration::from_millis(500)))
     }
 
-    fn period(self) -> u64 {
-        u64::from(self.lifetime) - self.lead()
+    fn period(self) -> Duration {
+        self.lifetime - self.lead()
     }
 
-    fn idle_limit(self) -> u64 {
-        match u64::from(self.lifetime) {
-            SLOW_LIFETIME_MS.. => SLOW_IDLE_MS,
-            lifetime => (lifetime * IDLE_LIFETIMES).max(MIN_IDLE_MS),
+    fn idle_limit(self) -> Duration {
+        if self.lifetime >= SLOW_LIFETIME {
+            SLOW_IDLE
+        } else {
+            (self.lifetime * IDLE_LIFETIMES).max(MIN_IDLE)
         }
     }
 }
 
 struct Timer {
-    fires_at: u64,
-    /// Newcomers that are about to expire bring the timer forward, but not before this.
-    rests_until: u64,
+    fires_at: Timestamp,
+    /// A new member that is about to expire moves `fires_at` forward, but no earlier than this.
+    not_before: Timestamp,
     members: Vec<Member>,
 }
 
 struct Member {
     id: u64,
-    read_at: u64,
+    read_at: Timestamp,
 }
 
 #[derive(Clone, Copy)]
@@ -80,8 +82,8 @@ struct Place {
 }
 
 struct Backoff {
-    wait: u64,
-    until: u64,
+    wait: Duration,
+    until: Timestamp,
 }
 
 /// The background checks of one cache.
@@ -97,13 +99,20 @@ impl Schedule {
     ///
     /// For an entry that is already watched this does not count as a read, so it may be called
     /// after every background check, whose fresh hint can move the entry to another group.
-    pub fn watch(&mut self, id: u64, backend: u32, plan: &Plan, expires_at: u64, now: u64) {
+    pub fn watch(
+        &mut self,
+        id: u64,
+        backend: u32,
+        plan: &Plan,
+        expires_at: Timestamp,
+        now: Timestamp,
+    ) {
         let group = Group {
             backend,
             batch: plan.check == Check::Batch,
-            lifetime: u32::try_from(plan.lifetime.as_millis()).unwrap_or(u32::MAX),
+            lifetime: plan.lifetime,
         };
-        let wanted = plan.check != Check::OnRead && group.lifetime > 0;
+        let wanted = plan.check != Check::OnRead && !group.lifetime.is_zero();
         if wanted
             && self
                 .places
@@ -118,21 +127,21 @@ impl Schedule {
         }
         let timer = self.timers.entry(group).or_insert_with(|| Timer {
             fires_at: now + group.period(),
-            rests_until: now + group.lead(),
+            not_before: now + group.lead(),
             members: Vec::new(),
         });
         if !group.batch && timer.members.len() >= MAX_SINGLES {
             return;
         }
-        let needed_at = expires_at.saturating_sub(group.lead());
-        timer.fires_at = timer.fires_at.min(needed_at.max(timer.rests_until));
+        let needed_at = expires_at - group.lead();
+        timer.fires_at = timer.fires_at.min(needed_at.max(timer.not_before));
         let slot = timer.members.len() as u32;
         timer.members.push(Member { id, read_at });
         self.places.insert(id, Place { group, slot });
     }
 
     /// Notes that a client read the entry. False if it is not watched, as after a long idle time.
-    pub fn read(&mut self, id: u64, now: u64) -> bool {
+    pub fn read(&mut self, id: u64, now: Timestamp) -> bool {
         let member = self.places.get(&id).and_then(|place| {
             self.timers
                 .get_mut(&place.group)?
@@ -169,15 +178,15 @@ impl Schedule {
     }
 
     /// The first moment at which [`due`](Self::due) has something to do.
-    pub fn next_due(&self) -> Option<u64> {
+    pub fn next_due(&self) -> Option<Timestamp> {
         let timers = self.timers.iter();
         timers
-            .map(|(group, timer)| timer.fires_at.max(self.held_until(group.backend)))
+            .map(|(group, timer)| timer.fires_at.max(self.backoff_until(group.backend)))
             .min()
     }
 
     /// The checks to make now. Each is handed out once, and its timer starts again.
-    pub fn due(&mut self, now: u64) -> Vec<Due> {
+    pub fn due(&mut self, now: Timestamp) -> Vec<Due> {
         let mut work: Vec<Due> = Vec::new();
         for group in self.firing(now) {
             self.drop_idle(group, now);
@@ -185,7 +194,7 @@ impl Schedule {
                 continue;
             };
             timer.fires_at = now + group.period();
-            timer.rests_until = now + group.period() / 2;
+            timer.not_before = now + group.period() / 2;
             let Group { backend, batch, .. } = group;
             for member in &timer.members {
                 match work.last_mut() {
@@ -206,13 +215,13 @@ impl Schedule {
         work
     }
 
-    /// The groups whose time has come, and those that can ride in the same message rather than
-    /// wake the radio again before the next one.
-    fn firing(&self, now: u64) -> Vec<Group> {
+    /// The groups that are due, and those that would fall due before the backend's next batch. These
+    /// join this batch (the carrier), which saves waking the phone's radio for them.
+    fn firing(&self, now: Timestamp) -> Vec<Group> {
         let mut firing = Vec::new();
         let mut carrier: Option<Group> = None;
         for (&group, timer) in &self.timers {
-            if now < self.held_until(group.backend) {
+            if now < self.backoff_until(group.backend) {
                 continue;
             }
             carrier = carrier.filter(|carrier| carrier.backend == group.backend);
@@ -225,14 +234,14 @@ impl Schedule {
         firing
     }
 
-    fn drop_idle(&mut self, group: Group, now: u64) {
+    fn drop_idle(&mut self, group: Group, now: Timestamp) {
         let members = self
             .timers
             .get(&group)
             .into_iter()
             .flat_map(|timer| &timer.members);
         let idle: Vec<u64> = members
-            .filter(|member| now.saturating_sub(member.read_at) > group.idle_limit())
+            .filter(|member| now.since(member.read_at) > group.idle_limit())
             .map(|member| member.id)
             .collect();
         idle.into_iter().for_each(|id| self.forget(id));
@@ -243,9 +252,9 @@ impl Schedule {
         self.backoffs.remove(&backend);
     }
 
-    /// A check failed: the backend is left alone for a while. Checks that fail together count once.
-    pub fn failed(&mut self, backend: u32, now: u64) {
-        if now < self.held_until(backend) {
+    /// A check failed: no more are sent to the backend for a while. Checks that fail together count once.
+    pub fn failed(&mut self, backend: u32, now: Timestamp) {
+        if now < self.backoff_until(backend) {
             return;
         }
         let Some(period) = self
@@ -257,9 +266,9 @@ impl Schedule {
         };
         let wait = match self.backoffs.get(&backend) {
             Some(last) => last.wait * 2,
-            None => period.max(FIRST_BACKOFF_MS),
+            None => period.max(FIRST_BACKOFF),
         };
-        let wait = wait.min(MAX_BACKOFF_MS);
+        let wait = wait.min(MAX_BACKOFF);
         self.backoffs.insert(
             backend,
             Backoff {
@@ -270,23 +279,23 @@ impl Schedule {
     }
 
     /// The link is back: everything of this backend is due at once.
-    pub fn hurry(&mut self, backend: u32, now: u64) {
+    pub fn hurry(&mut self, backend: u32, now: Timestamp) {
         self.backoffs.remove(&backend);
         self.timers_of(backend)
             .for_each(|(_, timer)| timer.fires_at = now);
     }
 
-    fn held_until(&self, backend: u32) -> u64 {
+    fn backoff_until(&self, backend: u32) -> Timestamp {
         self.backoffs
             .get(&backend)
-            .map_or(0, |backoff| backoff.until)
+            .map_or(Timestamp::EPOCH, |backoff| backoff.until)
     }
 
     fn timers_of(&mut self, backend: u32) -> impl Iterator<Item = (&Group, &mut Timer)> {
         let first = Group {
             backend,
             batch: false,
-            lifetime: 0,
+            lifetime: Duration::ZERO,
         };
         self.timers
             .range_mut(first..)
@@ -296,20 +305,33 @@ impl Schedule {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
+
+    const fn at(millis: u64) -> Timestamp {
+        Timestamp::from_millis(millis)
+    }
 
     fn watch(schedule: &mut Schedule, id: u64, seconds: u64, check: Check, now: u64) {
         let lifetime = Duration::from_secs(seconds);
-        schedule.watch(id, 0, &Plan { lifetime, check }, now + seconds * 1000, now);
+        schedule.watch(
+            id,
+            0,
+            &Plan { lifetime, check },
+            at(now) + lifetime,
+            at(now),
+        );
     }
 
     /// Every message up to `end`, with its time.
     fn run(schedule: &mut Schedule, end: u64) -> Vec<(u64, Due)> {
         let mut sent = Vec::new();
-        while let Some(now) = schedule.next_due().filter(|&at| at <= end) {
-            sent.extend(schedule.due(now).into_iter().map(|due| (now, due)));
+        while let Some(now) = schedule.next_due().filter(|&due| due <= at(end)) {
+            sent.extend(
+                schedule
+                    .due(now)
+                    .into_iter()
+                    .map(|due| (now.as_millis(), due)),
+            );
         }
         sent
     }
@@ -350,12 +372,12 @@ mod tests {
         watch(&mut schedule, 1, 2, Check::Batch, 0);
         watch(&mut schedule, 2, 2, Check::Batch, 0);
         assert_eq!(run(&mut schedule, 150_000).pop().unwrap().1.ids, [1, 2]);
-        assert!(schedule.read(2, 150_000));
+        assert!(schedule.read(2, at(150_000)));
         watch(&mut schedule, 1, 1, Check::Batch, 150_000);
         assert_eq!(run(&mut schedule, 300_000).pop().unwrap().1.ids, [2]);
         run(&mut schedule, 400_000);
         assert_eq!(schedule.next_due(), None);
-        assert!(!schedule.read(2, 400_000));
+        assert!(!schedule.read(2, at(400_000)));
     }
 
     #[test]
@@ -373,15 +395,15 @@ mod tests {
         let mut times = Vec::new();
         for _ in 0..5 {
             let now = schedule.next_due().unwrap();
-            assert!(schedule.due(now - 1).is_empty());
+            assert!(schedule.due(now - Duration::from_millis(1)).is_empty());
             assert_eq!(schedule.due(now).len(), 1);
             schedule.failed(0, now);
-            schedule.failed(0, now + 1);
-            times.push(now);
+            schedule.failed(0, now + Duration::from_millis(1));
+            times.push(now.as_millis());
         }
         assert_eq!(times, [1500, 3000, 6000, 12_000, 24_000]);
-        schedule.hurry(0, 25_000);
-        assert_eq!(schedule.due(25_000).len(), 1);
+        schedule.hurry(0, at(25_000));
+        assert_eq!(schedule.due(at(25_000)).len(), 1);
     }
 
     #[test]
@@ -393,7 +415,7 @@ mod tests {
         assert_eq!(schedule.watched(), MAX_WATCHED);
         assert!(
             schedule
-                .due(1500)
+                .due(at(1500))
                 .iter()
                 .all(|due| due.ids.len() <= MAX_DUE)
         );
@@ -419,7 +441,7 @@ mod tests {
             }
         }
         let mut due: Vec<u64> = schedule
-            .due(5000)
+            .due(at(5000))
             .into_iter()
             .flat_map(|due| due.ids)
             .collect();

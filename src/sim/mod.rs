@@ -3,12 +3,12 @@
 mod backend;
 mod capacity;
 mod generate;
-mod keeper;
 mod link;
 mod model;
 pub mod output;
 mod read;
 mod replay;
+mod revalidator;
 mod study;
 mod trace;
 

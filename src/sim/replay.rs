@@ -3,11 +3,13 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use super::backend::Backend;
-use super::keeper::Keeper;
+use super::revalidator::Revalidator;
 use super::trace::{Request, Trace};
 use super::{Case, Model, Tally};
+use crate::clock::Timestamp;
 use crate::policy::{Access, Evictor, Id};
 
 /// Requests between two updates of the shared progress count.
@@ -15,9 +17,9 @@ const PROGRESS_STEP: usize = 4096;
 
 struct Cache<'a> {
     evictor: Evictor,
-    keeper: Option<Keeper<'a>>,
+    revalidator: Option<Revalidator<'a>>,
     /// Responses that are still being sent: when each ends, its object and its client.
-    open: BinaryHeap<Reverse<(u64, Id, u32)>>,
+    open: BinaryHeap<Reverse<(Timestamp, Id, u32)>>,
     evicted: Vec<Id>,
 }
 
@@ -36,7 +38,7 @@ pub fn replay(
     let mut caches: Vec<_> = (0..model.caches.get())
         .map(|_| Cache {
             evictor: Evictor::new(&case.policy, case.capacity, model.objective),
-            keeper: case.mode.map(|mode| Keeper::new(mode, trace, model)),
+            revalidator: case.mode.map(|mode| Revalidator::new(mode, trace, model)),
             open: BinaryHeap::new(),
             evicted: Vec::new(),
         })
@@ -70,8 +72,11 @@ pub fn replay(
             progress.fetch_add(PROGRESS_STEP as u64, Ordering::Relaxed);
         }
     }
-    for keeper in caches.iter_mut().filter_map(|cache| cache.keeper.as_mut()) {
-        keeper.catch_up(trace.end(), &backend, &mut tally);
+    for revalidator in caches
+        .iter_mut()
+        .filter_map(|cache| cache.revalidator.as_mut())
+    {
+        revalidator.check_due(trace.end(), &backend, &mut tally);
     }
     progress.fetch_add(
         (trace.requests.len() % PROGRESS_STEP) as u64,
@@ -91,8 +96,8 @@ fn cache_of(trace: &Trace, model: &Model, index: usize) -> usize {
 
 impl Cache<'_> {
     fn before_write(&mut self, request: &Request, backend: &Backend, tally: &mut Tally) {
-        match &mut self.keeper {
-            Some(keeper) => keeper.catch_up(request.time, backend, tally),
+        match &mut self.revalidator {
+            Some(revalidator) => revalidator.check_due(request.time, backend, tally),
             None => _ = self.evictor.remove(request.object.into()),
         }
     }
@@ -104,24 +109,22 @@ impl Cache<'_> {
             self.open.pop();
             self.evictor.close(id, client);
         }
-        if let Some(keeper) = &mut self.keeper {
-            keeper.catch_up(request.time, backend, tally);
+        if let Some(revalidator) = &mut self.revalidator {
+            revalidator.check_due(request.time, backend, tally);
         }
         let hit = if self.evictor.hit(access) {
-            self.keeper
+            self.revalidator
                 .as_mut()
-                .is_none_or(|keeper| keeper.serves(request, backend, tally))
+                .is_none_or(|revalidator| revalidator.serves_from_copy(request, backend, tally))
         } else {
             self.store(request, access, backend, tally);
             false
         };
-        match request.open_ms {
-            0 => self.evictor.close(access.id, access.client),
-            open => self.open.push(Reverse((
-                request.time + u64::from(open),
-                access.id,
-                access.client,
-            ))),
+        match request.elapsed.get() {
+            Duration::ZERO => self.evictor.close(access.id, access.client),
+            open => self
+                .open
+                .push(Reverse((request.time + open, access.id, access.client))),
         }
         tally.reads += 1;
         tally.bytes += u128::from(access.size);
@@ -138,12 +141,12 @@ impl Cache<'_> {
             .admit(access, &mut |_| false, &mut self.evicted);
         tally.evictions += self.evicted.len() as u64;
         tally.evicting_misses += u64::from(!self.evicted.is_empty());
-        if let Some(keeper) = &mut self.keeper {
+        if let Some(revalidator) = &mut self.revalidator {
             self.evicted
                 .iter()
-                .for_each(|&victim| keeper.forget(victim));
+                .for_each(|&victim| revalidator.forget(victim));
             if stored {
-                keeper.download(access.id, request.time, backend);
+                revalidator.download(access.id, request.time, backend);
             }
         }
     }

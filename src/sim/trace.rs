@@ -1,16 +1,36 @@
 //! A workload in memory, whether it was read or generated.
 
+use std::time::Duration;
+
+use crate::clock::Timestamp;
+
+/// A duration in four bytes, as whole milliseconds up to 49 days. A trace holds one for each request.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct ShortDuration(u32);
+
+impl From<Duration> for ShortDuration {
+    fn from(duration: Duration) -> Self {
+        Self(u32::try_from(duration.as_millis()).unwrap_or(u32::MAX))
+    }
+}
+
+impl ShortDuration {
+    pub fn get(self) -> Duration {
+        Duration::from_millis(self.0.into())
+    }
+}
+
 /// One read or write.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Request {
-    /// Milliseconds since the first request. It never steps back.
-    pub time: u64,
+    /// On a clock that starts at the epoch when the trace does, and never steps back.
+    pub time: Timestamp,
     /// An index into [`Trace::objects`].
     pub object: u32,
     /// Numbered from 0 in order of appearance.
     pub client: u32,
     /// How long the response took to send, where the log says.
-    pub open_ms: u32,
+    pub elapsed: ShortDuration,
     pub write: bool,
 }
 
@@ -52,8 +72,10 @@ impl Trace {
     }
 
     /// The time of the last request.
-    pub fn end(&self) -> u64 {
-        self.requests.last().map_or(0, |request| request.time)
+    pub fn end(&self) -> Timestamp {
+        self.requests
+            .last()
+            .map_or(Timestamp::EPOCH, |request| request.time)
     }
 
     /// An amount of capacity, in this trace's unit.

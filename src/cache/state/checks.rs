@@ -40,21 +40,15 @@ impl Checks {
         if plan.check != Check::OnRead {
             let expires = entry.record.terms.age_zero_at.reaches(plan.lifetime);
             let (row, mut tables) = (&entry.row, self.0.lock());
-            tables.schedule.watch(
-                row.id,
-                row.backend,
-                plan,
-                expires.as_millis(),
-                now.as_millis(),
-            );
+            tables
+                .schedule
+                .watch(row.id, row.backend, plan, expires, now);
         }
     }
 
     /// Notes a client's read, which starts the checks again if they had stopped.
     pub fn note_read(&self, entry: &Entry, plan: &Plan, now: Timestamp) {
-        if plan.check != Check::OnRead
-            && !self.0.lock().schedule.read(entry.row.id, now.as_millis())
-        {
+        if plan.check != Check::OnRead && !self.0.lock().schedule.read(entry.row.id, now) {
             self.watch(entry, plan, now);
         }
     }
@@ -76,7 +70,7 @@ impl Checks {
     }
 
     pub fn due(&self, now: Timestamp) -> Vec<Due> {
-        self.0.lock().schedule.due(now.as_millis())
+        self.0.lock().schedule.due(now)
     }
 
     /// The link to one backend, or to all, is back. Returns the checks to make at once.
@@ -88,7 +82,7 @@ impl Checks {
             by_backend.entry(of).or_default().push(id);
         }
         if let Some(backend) = backend {
-            tables.schedule.hurry(backend, now.as_millis());
+            tables.schedule.hurry(backend, now);
         }
         let due = |(backend, ids)| Due {
             backend,
@@ -117,7 +111,7 @@ impl Checks {
         }
         match reached_backend {
             true => tables.schedule.succeeded(due.backend),
-            false => tables.schedule.failed(due.backend, now.as_millis()),
+            false => tables.schedule.failed(due.backend, now),
         }
     }
 

@@ -7,6 +7,7 @@
 use std::ops::RangeInclusive;
 
 use super::random::{Random, Weighted, gaussian};
+use crate::clock::Timestamp;
 use crate::sim::trace::Request;
 
 /// Table 5.I: writes a file, files, and the median of their shortest times between writes (ms).
@@ -41,7 +42,7 @@ pub fn week(random: &mut Random) -> Vec<Request> {
     let mut add = |office_time: u64, object: u32, write: bool| {
         let time = office_time / OFFICE_DAY_MS * 24 * HOUR_MS + office_time % OFFICE_DAY_MS;
         requests.push(Request {
-            time,
+            time: Timestamp::from_millis(time),
             object,
             write,
             ..Request::default()
@@ -99,9 +100,12 @@ mod tests {
             .into_iter()
             .partition(|r| r.write);
         let mut by_file: BTreeMap<u32, Vec<u64>> = BTreeMap::new();
-        writes
-            .iter()
-            .for_each(|write| by_file.entry(write.object).or_default().push(write.time));
+        writes.iter().for_each(|write| {
+            by_file
+                .entry(write.object)
+                .or_default()
+                .push(write.time.as_millis())
+        });
         assert_eq!((by_file.len(), reads.len()), (2067, 9509));
         assert_eq!(
             reads

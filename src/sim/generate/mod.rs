@@ -8,6 +8,7 @@ use self::parameters::Parameters;
 pub use self::parameters::SpecError;
 use self::random::{Random, Weighted, gaussian};
 use super::trace::{MAX_OBJECT_BYTES, MAX_REQUESTS, Object, Request, Trace};
+use crate::clock::Timestamp;
 
 const MAX_FILES: f64 = 50_000_000.0;
 const NAMES: [&str; 5] = ["uniform", "preference", "gaussian", "zipf", "afs"];
@@ -71,7 +72,7 @@ fn independent(
     let draw = popularity(parameters, files)?;
     parameters.finish()?;
     let requests = (0..count).map(|index| Request {
-        time: (index as f64 * 1000.0 / per_second) as u64,
+        time: Timestamp::from_millis((index as f64 * 1000.0 / per_second) as u64),
         object: draw(random),
         write: random.f64() < writes,
         ..Request::default()

@@ -200,10 +200,10 @@ impl Builder {
             None => self.first_untimed = self.first_untimed.or(Some(number)),
         }
         self.trace.requests.push(Request {
-            time: self.now.as_millis() as u64,
+            time: Timestamp::EPOCH + self.now,
             object,
             client: record.client.map_or(0, |client| self.clients.index(client)),
-            open_ms: u32::try_from(record.elapsed.as_millis()).unwrap_or(u32::MAX),
+            elapsed: record.elapsed.into(),
             write: record.write,
         });
     }

@@ -16,7 +16,7 @@ fn requests(text: &str) -> Vec<(u64, u32, u64)> {
     trace
         .requests
         .iter()
-        .map(|r| (r.time, r.object, size(r.object)))
+        .map(|r| (r.time.as_millis(), r.object, size(r.object)))
         .collect()
 }
 
@@ -278,7 +278,7 @@ fn host_and_query_tell_objects_apart_and_a_port_does_not_tell_clients_apart() {
         let trace = parsed(&log).unwrap();
         assert_eq!(trace.summary(), "4 reads of 3 keys (15 B)", "{log}");
         assert_eq!(
-            (trace.clients, trace.requests[0].open_ms),
+            (trace.clients, trace.requests[0].elapsed.get().as_millis()),
             (1, 250),
             "{log}"
         );

@@ -7,24 +7,25 @@ use foldhash::HashMap;
 use super::backend::Backend;
 use super::trace::{Request, Trace};
 use super::{Model, Tally};
+use crate::clock::Timestamp;
 use crate::consistency::{Basis, Mode, Plan, Schedule, close_enough, plan};
 use crate::policy::Id;
 
-struct Held {
+struct StoredCopy {
     version: u64,
     plan: Plan,
-    expires_at: u64,
+    expires_at: Timestamp,
 }
 
-pub struct Keeper<'a> {
+pub struct Revalidator<'a> {
     mode: Mode,
     trace: &'a Trace,
     model: &'a Model,
-    copies: HashMap<Id, Held>,
+    copies: HashMap<Id, StoredCopy>,
     schedule: Schedule,
 }
 
-impl<'a> Keeper<'a> {
+impl<'a> Revalidator<'a> {
     pub fn new(mode: Mode, trace: &'a Trace, model: &'a Model) -> Self {
         Self {
             mode,
@@ -36,7 +37,7 @@ impl<'a> Keeper<'a> {
     }
 
     /// Makes every background check that falls due by `now`.
-    pub fn catch_up(&mut self, now: u64, backend: &Backend, tally: &mut Tally) {
+    pub fn check_due(&mut self, now: Timestamp, backend: &Backend, tally: &mut Tally) {
         while let Some(at) = self.schedule.next_due().filter(|&at| at <= now) {
             for due in self.schedule.due(at) {
                 tally.messages += if due.batch { 1 } else { due.ids.len() as u64 };
@@ -51,16 +52,21 @@ impl<'a> Keeper<'a> {
     }
 
     /// Whether a read of a stored object is answered from its copy. If not, the copy is replaced.
-    pub fn serves(&mut self, request: &Request, backend: &Backend, tally: &mut Tally) -> bool {
+    pub fn serves_from_copy(
+        &mut self,
+        request: &Request,
+        backend: &Backend,
+        tally: &mut Tally,
+    ) -> bool {
         let (id, now) = (Id::from(request.object), request.time);
-        let Some(held) = self.copies.get(&id) else {
+        let Some(copy) = self.copies.get(&id) else {
             return false;
         };
-        let outdated = held.version != backend.version(request.object);
-        if !self.schedule.read(id, now) && now < held.expires_at {
-            self.schedule.watch(id, 0, &held.plan, held.expires_at, now);
+        let outdated = copy.version != backend.version(request.object);
+        if !self.schedule.read(id, now) && now < copy.expires_at {
+            self.schedule.watch(id, 0, &copy.plan, copy.expires_at, now);
         }
-        if now >= held.expires_at {
+        if now >= copy.expires_at {
             tally.messages += 1;
             if !self.check(id, now, backend) {
                 return false;
@@ -72,30 +78,30 @@ impl<'a> Keeper<'a> {
     }
 
     /// Asks the backend, and returns whether the copy was kept rather than downloaded again.
-    fn check(&mut self, id: Id, now: u64, backend: &Backend) -> bool {
+    fn check(&mut self, id: Id, now: Timestamp, backend: &Backend) -> bool {
         let latest = backend.version(id as u32);
-        let held = self.copies.get(&id).map(|held| held.version);
-        let kept = held.filter(|held| close_enough(latest - held, self.model.versions_behind));
+        let copy = self.copies.get(&id).map(|copy| copy.version);
+        let kept = copy.filter(|copy| close_enough(latest - copy, self.model.versions_behind));
         self.renew(id, kept.unwrap_or(latest), now, backend);
         kept.is_some()
     }
 
-    pub fn download(&mut self, id: Id, now: u64, backend: &Backend) {
+    pub fn download(&mut self, id: Id, now: Timestamp, backend: &Backend) {
         self.renew(id, backend.version(id as u32), now, backend);
     }
 
-    fn renew(&mut self, id: Id, version: u64, now: u64, backend: &Backend) {
+    fn renew(&mut self, id: Id, version: u64, now: Timestamp, backend: &Backend) {
         let basis = Basis {
             writes: self.model.hints.then(|| backend.hint(id as u32).writes),
             sync: self.model.hints,
             ..Basis::default()
         };
         let plan = plan(self.mode, &self.model.lifetimes, &basis);
-        let expires_at = now + plan.lifetime.as_millis() as u64;
+        let expires_at = now + plan.lifetime;
         self.schedule.watch(id, 0, &plan, expires_at, now);
         self.copies.insert(
             id,
-            Held {
+            StoredCopy {
                 version,
                 plan,
                 expires_at,
