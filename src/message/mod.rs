@@ -2,6 +2,7 @@
 
 mod address_map;
 mod body;
+mod decode;
 mod fields;
 mod selector;
 mod url;
@@ -9,6 +10,7 @@ mod via;
 
 pub use self::address_map::AddressMap;
 pub use self::body::{Body, BoxError};
+pub use self::decode::{can_decode, decoded};
 pub use self::fields::{Fields, FieldsMut, list, remove_hop_by_hop};
 pub use self::selector::Selector;
 pub use self::url::{BadUrl, Url, escape_target, host_and_port};

@@ -10,6 +10,7 @@ pub mod invalidation;
 mod lifetime;
 mod not_stored;
 pub mod range;
+pub mod reads;
 mod storable;
 mod user;
 pub mod vary;
