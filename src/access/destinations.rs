@@ -12,6 +12,11 @@ pub enum Reach {
 }
 
 impl Reach {
+    /// Whether a client with this reach may use a connection to an address that is `local_only`.
+    pub fn allows(self, local_only: bool) -> bool {
+        self == Self::Local || !local_only
+    }
+
     pub fn of(client: IpAddr) -> Self {
         if client.to_canonical().is_loopback() {
             Self::Local

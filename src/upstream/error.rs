@@ -10,7 +10,9 @@ use std::{fmt, io};
 use http::StatusCode;
 use humantime::format_duration;
 
-use super::heads::{MAX_FIELDS, MAX_HEAD_BYTES};
+use super::options::{MAX_FIELDS, MAX_HEAD_BYTES};
+use super::socket::is_loss;
+use super::tls_failure::TlsFailure;
 use crate::access::Refused;
 
 #[derive(Debug, thiserror::Error)]
@@ -32,16 +34,22 @@ pub(super) enum Kind {
     Own(SocketAddr),
     LocalOnly(IpAddr),
     Busy(usize),
-    Dns(io::Error),
+    Dns(String),
+    DnsTimeout,
+    TooManyLookups,
     Connect(io::Error),
     /// This machine ran out of descriptors or ports, which says nothing about the backend.
     Exhausted(io::Error),
     ConnectTimeout(Duration),
     ParentUnreachable(String),
     ParentRefused(StatusCode),
-    Certificate(String),
-    Tls(String),
+    Tls(TlsFailure),
+    HandshakeClosed(String),
     Closed(String),
+    /// Closed in a way that TLS or the message's framing does not allow.
+    UnexpectedEof(String),
+    /// The backend can no longer be reached over this connection, which it never closed.
+    Lost(String),
     ResponseTimeout(Duration),
     HeadTooLarge,
     Protocol(String),
@@ -50,6 +58,33 @@ pub(super) enum Kind {
     BodyTimeout(Duration),
     /// The client's request, not the backend, is at fault.
     Request(String),
+}
+
+/// How one attempt at a request failed.
+pub(super) enum Failure {
+    /// The backend did not act on the request, so any request may be sent again.
+    Unprocessed(Kind),
+    /// As `Unprocessed`, but it must go over HTTP/1.1.
+    Http1Required,
+    /// The connection ended without a byte of an answer.
+    Dead(Kind),
+    Other(Kind),
+}
+
+impl Failure {
+    /// For an error that came when the backend had sent no part of a response.
+    pub fn before_any_answer(kind: Kind) -> Self {
+        match kind {
+            Kind::Closed(_) | Kind::UnexpectedEof(_) | Kind::Lost(_) => Self::Dead(kind),
+            _ => Self::Other(kind),
+        }
+    }
+}
+
+impl From<Kind> for Failure {
+    fn from(kind: Kind) -> Self {
+        Self::Other(kind)
+    }
 }
 
 impl Error {
@@ -70,12 +105,12 @@ impl Error {
     pub fn is_unreachable(&self) -> bool {
         use Kind::*;
         match self.0.1 {
-            Offline | Busy(_) | Dns(_) | Connect(_) | Exhausted(_) | ConnectTimeout(_)
-            | ParentUnreachable(_) | Closed(_) | ResponseTimeout(_) | BodyCut(_)
-            | BodyTimeout(_) => true,
+            Offline | Busy(_) | Dns(_) | DnsTimeout | TooManyLookups | HandshakeClosed(_)
+            | Connect(_) | Exhausted(_) | ConnectTimeout(_) | ParentUnreachable(_) | Closed(_)
+            | UnexpectedEof(_) | Lost(_) | ResponseTimeout(_) | BodyCut(_) | BodyTimeout(_) => true,
             ParentRefused(status) => status.is_server_error(),
-            Own(_) | LocalOnly(_) | Certificate(_) | Tls(_) | HeadTooLarge | Protocol(_)
-            | TransferCoding | Request(_) => false,
+            Own(_) | LocalOnly(_) | Tls(_) | HeadTooLarge | Protocol(_) | TransferCoding
+            | Request(_) => false,
         }
     }
 
@@ -83,11 +118,11 @@ impl Error {
     pub fn may_have_arrived(&self) -> bool {
         use Kind::*;
         match self.0.1 {
-            Closed(_) | ResponseTimeout(_) | HeadTooLarge | Protocol(_) | TransferCoding
-            | BodyCut(_) | BodyTimeout(_) => true,
-            Offline | Own(_) | LocalOnly(_) | Busy(_) | Dns(_) | Connect(_) | Exhausted(_)
-            | ConnectTimeout(_) | ParentUnreachable(_) | ParentRefused(_) | Certificate(_)
-            | Tls(_) | Request(_) => false,
+            Closed(_) | UnexpectedEof(_) | Lost(_) | ResponseTimeout(_) | HeadTooLarge
+            | Protocol(_) | TransferCoding | BodyCut(_) | BodyTimeout(_) => true,
+            Offline | Own(_) | LocalOnly(_) | Busy(_) | Dns(_) | DnsTimeout | TooManyLookups
+            | HandshakeClosed(_) | Connect(_) | Exhausted(_) | ConnectTimeout(_)
+            | ParentUnreachable(_) | ParentRefused(_) | Tls(_) | Request(_) => false,
         }
     }
 
@@ -110,8 +145,9 @@ impl Kind {
             Self::Own(_) => (StatusCode::FORBIDDEN, "proxy_loop_detected"),
             Self::LocalOnly(_) => (StatusCode::FORBIDDEN, "destination_ip_prohibited"),
             Self::Busy(_) => (BUSY, "connection_limit_reached"),
-            Self::Exhausted(_) => (BUSY, "proxy_internal_error"),
+            Self::Exhausted(_) | Self::TooManyLookups => (BUSY, "proxy_internal_error"),
             Self::Dns(_) => (BAD, "dns_error"),
+            Self::DnsTimeout => (LATE, "dns_timeout"),
             Self::Connect(cause) => match cause.kind() {
                 io::ErrorKind::ConnectionRefused => (BAD, "connection_refused"),
                 io::ErrorKind::TimedOut => (LATE, "connection_timeout"),
@@ -119,9 +155,10 @@ impl Kind {
             },
             Self::ConnectTimeout(_) => (LATE, "connection_timeout"),
             Self::ParentUnreachable(_) | Self::ParentRefused(_) => (BAD, "destination_unavailable"),
-            Self::Certificate(_) => (BAD, "tls_certificate_error"),
-            Self::Tls(_) => (BAD, "tls_protocol_error"),
-            Self::Closed(_) => (BAD, "connection_terminated"),
+            Self::Tls(failure) => (BAD, failure.proxy_status()),
+            Self::HandshakeClosed(_) | Self::Closed(_) | Self::UnexpectedEof(_) | Self::Lost(_) => {
+                (BAD, "connection_terminated")
+            }
             Self::ResponseTimeout(_) => (LATE, "http_response_timeout"),
             Self::HeadTooLarge => (BAD, "http_response_header_section_size"),
             Self::Protocol(_) => (BAD, "http_protocol_error"),
@@ -132,14 +169,30 @@ impl Kind {
         }
     }
 
-    /// Sorts an error that came before the head of a response.
-    pub fn before_answer(error: &hyper::Error) -> Self {
+    /// Sorts an error of a connection that was open.
+    pub fn of_io(error: &io::Error) -> Self {
+        let tls = error
+            .get_ref()
+            .and_then(|it| it.downcast_ref::<rustls::Error>());
+        match (tls, error.kind()) {
+            (Some(tls), _) => Self::Tls(tls.clone().into()),
+            _ if is_loss(error) => Self::Lost(error.to_string()),
+            (_, io::ErrorKind::UnexpectedEof) => {
+                Self::UnexpectedEof("the connection ended early".into())
+            }
+            _ => Self::Closed(error.to_string()),
+        }
+    }
+
+    pub fn of_hyper(error: &hyper::Error) -> Self {
         if error.is_parse_too_large() {
             Self::HeadTooLarge
         } else if error.is_parse() {
             Self::Protocol(root_cause(error))
         } else if error.is_user() {
             Self::Request(root_cause(error))
+        } else if let Some(cause) = error.source().and_then(|it| it.downcast_ref()) {
+            Self::of_io(cause)
         } else {
             Self::Closed(root_cause(error))
         }
@@ -147,7 +200,7 @@ impl Kind {
 }
 
 /// The innermost message, which is the one that says what happened.
-pub(super) fn root_cause(error: &hyper::Error) -> String {
+fn root_cause(error: &hyper::Error) -> String {
     std::iter::successors(error.source(), |&cause| cause.source())
         .last()
         .map_or_else(|| error.to_string(), ToString::to_string)
@@ -162,7 +215,7 @@ impl From<Refused> for Kind {
     }
 }
 
-/// What is said of a backend, after its name.
+/// The rest of a sentence that starts with the backend's name.
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -182,6 +235,8 @@ impl fmt::Display for Kind {
                 f,
                 "could not be looked up ({cause}). Check the name and the network."
             ),
+            Self::DnsTimeout => f.write_str("could not be looked up: the name server did not answer in time. Check the network."),
+            Self::TooManyLookups => f.write_str("was not looked up, because too many other names await the name server. Check the network."),
             Self::Connect(cause) => write!(
                 f,
                 "could not be reached: {cause}. Check that the backend is running."
@@ -203,15 +258,13 @@ impl fmt::Display for Kind {
                 f,
                 "is behind the parent proxy, which answered {status}. Check upstream.parent."
             ),
-            Self::Certificate(cause) => write!(
+            Self::Tls(failure) => failure.fmt(f),
+            Self::HandshakeClosed(cause) => write!(
                 f,
-                "has a certificate that is not trusted ({cause}). If a private CA signed it, add that CA to tls.extra_roots."
+                "closed the connection during the TLS handshake ({cause}). Check that the port speaks HTTPS, with TLS 1.3 or an ECDHE cipher that uses AES-GCM or ChaCha20."
             ),
-            Self::Tls(cause) => write!(
-                f,
-                "failed the TLS handshake ({cause}). Check that the port speaks HTTPS."
-            ),
-            Self::Closed(cause) => write!(f, "closed the connection without an answer ({cause})."),
+            Self::Closed(cause) | Self::UnexpectedEof(cause) => write!(f, "closed the connection without an answer ({cause})."),
+            Self::Lost(cause) => write!(f, "could no longer be reached after the request was sent ({cause}). Check the network."),
             Self::ResponseTimeout(limit) => write!(
                 f,
                 "did not answer within {} (upstream.timeout).",

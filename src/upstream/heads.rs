@@ -1,11 +1,15 @@
-//! Response heads as they came over HTTP/1.1, for the spelling of their names and for 1xx.
+//! Response heads: their bytes as they came over HTTP/1.1, which hyper does not keep, and what they
+//! say about the body and the connection.
 
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use std::time::Duration;
 
-use crate::message::Fields;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
-pub(super) const MAX_HEAD_BYTES: usize = 64 * 1024;
-pub(super) const MAX_FIELDS: usize = 256;
+use super::error::Kind;
+use super::options::{MAX_FIELDS, MAX_HEAD_BYTES};
+use crate::message::{Fields, list};
+
+static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 /// 1xx responses passed on for one request.
 const MAX_INTERIM: usize = 16;
 
@@ -60,6 +64,27 @@ impl Heads {
         &self.head
     }
 
+    /// Adds to `parsed` the malformed lines of the last head that can be repaired. hyper has left them
+    /// all out, but without its `Cache-Control: private` or its Vary a response would be misused.
+    pub fn repair(&self, parsed: &mut HeaderMap) -> Result<(), Kind> {
+        // The status line and the blank line are no fields.
+        if memchr::memchr_iter(b'\n', &self.head).count() == parsed.len() + 2 {
+            return Ok(());
+        }
+        let mut lines: Vec<Vec<u8>> = Vec::new();
+        for line in self.head.split(|&byte| byte == b'\n').skip(1) {
+            let line = line.strip_suffix(b"\r").unwrap_or(line);
+            match (line.first(), lines.last_mut()) {
+                (Some(b' ' | b'\t'), Some(folded)) => folded.extend(line),
+                _ => lines.push(line.into()),
+            }
+        }
+        lines
+            .iter()
+            .filter(|line| field(line).is_none())
+            .try_for_each(|line| repair(line, parsed))
+    }
+
     /// The 1xx responses that came since the last call.
     pub fn take_interim(&mut self) -> impl Iterator<Item = (StatusCode, Fields)> + use<> {
         let heads = std::mem::take(&mut self.interim).into_iter();
@@ -81,6 +106,98 @@ fn fields(head: &[u8]) -> Option<Fields> {
         headers.append(name, HeaderValue::from_bytes(line.value).ok()?);
     }
     Some(Fields::received(&headers, head))
+}
+
+/// The name and value of a well-formed line, which may have spaces before its colon.
+fn field(line: &[u8]) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = line.split_at(memchr::memchr(b':', line)?);
+    let padding = name.iter().rev().take_while(|&&b| b == b' ' || b == b'\t');
+    let name = HeaderName::from_bytes(&name[..name.len() - padding.count()]).ok()?;
+    HeaderValue::from_bytes(&value[1..]).ok()?;
+    Some((name, HeaderValue::from_bytes(value[1..].trim_ascii()).ok()?))
+}
+
+/// Takes control characters for spaces. A line that is still malformed is dropped, unless it may
+/// be about the body's length, which the backend and the proxy could then see differently.
+fn repair(line: &[u8], parsed: &mut HeaderMap) -> Result<(), Kind> {
+    let name = line.split(|&byte| byte == b':').next().unwrap_or_default();
+    let letters = name.iter().filter(|byte| byte.is_ascii_alphabetic());
+    let letters: Vec<u8> = letters.map(u8::to_ascii_lowercase).collect();
+    if letters.starts_with(b"contentlength") || letters.starts_with(b"transferencoding") {
+        return Err(Kind::Protocol(
+            "a malformed field about the body's length".into(),
+        ));
+    }
+    let blank = |&byte: &u8| if byte.is_ascii_control() { b' ' } else { byte };
+    let line: Vec<u8> = line.iter().map(blank).collect();
+    if let Some((name, value)) = field(line.trim_ascii_start()) {
+        tracing::debug!(%name, "repaired a malformed response field");
+        if parsed.len() >= MAX_FIELDS {
+            return Err(Kind::HeadTooLarge);
+        }
+        parsed.append(name, value);
+    }
+    Ok(())
+}
+
+/// For how long the backend says that it keeps an idle connection, in `Keep-Alive: timeout=5`.
+pub(super) fn keep_alive_timeout(headers: &HeaderMap) -> Option<Duration> {
+    let lines = headers.get_all(&KEEP_ALIVE).into_iter();
+    lines
+        .flat_map(|line| list(line.as_bytes()))
+        .find_map(|member| {
+            let (name, value) = std::str::from_utf8(member).ok()?.split_once('=')?;
+            name.trim_end()
+                .eq_ignore_ascii_case("timeout")
+                .then_some(())?;
+            value
+                .trim_matches([' ', '"'])
+                .parse()
+                .ok()
+                .map(Duration::from_secs)
+        })
+}
+
+/// Whether a body with these normalized fields lasts until the connection closes (RFC 9112 §6.3).
+pub(super) fn ends_by_closing(headers: &HeaderMap) -> bool {
+    let last_coding = members(headers, header::TRANSFER_ENCODING).last();
+    !headers.contains_key(header::CONTENT_LENGTH)
+        && last_coding.is_none_or(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
+}
+
+pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+    has_type(headers, b"application/grpc")
+}
+
+pub(super) fn has_type(headers: &HeaderMap, prefix: &[u8]) -> bool {
+    headers
+        .get(header::CONTENT_TYPE)
+        .and_then(|value| value.as_bytes().get(..prefix.len()))
+        .is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+}
+
+/// Leaves at most one Content-Length, which no transfer coding contradicts (RFC 9112 §6.3).
+pub(super) fn normalize_framing(headers: &mut HeaderMap) -> Result<(), Kind> {
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        let compressions = ["gzip", "x-gzip", "deflate", "compress"].map(str::as_bytes);
+        let compresses =
+            |coding: &[u8]| compressions.iter().any(|c| coding.eq_ignore_ascii_case(c));
+        if members(headers, header::TRANSFER_ENCODING).any(compresses) {
+            return Err(Kind::TransferCoding);
+        }
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    // hyper has refused lengths that differ.
+    let repeated = members(headers, header::CONTENT_LENGTH).nth(1);
+    if let Some(Ok(length)) = repeated.map(HeaderValue::from_bytes) {
+        headers.insert(header::CONTENT_LENGTH, length);
+    }
+    Ok(())
+}
+
+fn members(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+    let lines = headers.get_all(name).into_iter();
+    lines.flat_map(|line| list(line.as_bytes()))
 }
 
 #[cfg(test)]

@@ -11,23 +11,28 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
-use http::StatusCode;
+use http::response::Parts;
+use http::{Response, StatusCode};
 use http_body::{Body as _, Frame};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper::ext::ReasonPhrase;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::dial::Dialled;
-use super::error::Kind;
-use super::heads::{Heads, MAX_FIELDS, MAX_HEAD_BYTES};
+use super::error::{Failure, Kind};
+use super::heads::{Heads, ends_by_closing, keep_alive_timeout, normalize_framing};
+use super::observed::{Observed, Observer};
+use super::options::{MAX_FIELDS, MAX_HEAD_BYTES};
 use super::parent::Hop;
 use super::request::Prepared;
-use super::response::{Failure, Received, settle_framing};
-use super::tap::Tap;
+use super::socket::{PROBE_AFTER, SocketHandle};
 use crate::message::{Body, Fields, Url};
 
+/// How much sooner than its `Keep-Alive: timeout` a connection is given up, beside a round trip.
+const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
 /// The most that is read from, or queued for, one connection at a time.
 const MAX_BUFFER: usize = 256 * 1024;
 /// Polls in a row before other tasks get their turn.
@@ -39,10 +44,21 @@ pub(super) struct Connection {
     heads: Arc<Mutex<Heads>>,
     /// Kept from request to request: moving a timer later takes no lock, unlike making one.
     timer: Pin<Box<Sleep>>,
+    socket: SocketHandle,
     parent: Option<Hop>,
+    round_trip: Duration,
+    /// How long it may be idle, if the backend has said when it closes idle connections.
+    pub max_idle: Option<Duration>,
     pub local_only: bool,
     /// Its last response was a 401.
     pub is_challenged: bool,
+}
+
+/// Records the heads' bytes. hyper keeps the spelling of response fields only in a private type, at the price of a second map.
+impl Observer for Arc<Mutex<Heads>> {
+    fn on_read(&mut self, bytes: &[u8]) {
+        self.lock().feed(bytes);
+    }
 }
 
 impl Connection {
@@ -52,23 +68,27 @@ impl Connection {
             .title_case_headers(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
             .max_headers(MAX_FIELDS)
             .max_header_size(MAX_HEAD_BYTES)
             .max_buf_size(MAX_BUFFER)
-            .handshake(TokioIo::new(Tap(dialled.stream, heads.clone())))
+            .handshake(TokioIo::new(Observed(dialled.stream, heads.clone())))
             .await
-            .map_err(|error| Kind::before_answer(&error))?;
-        let relay = Arc::<Relay>::default();
+            .map_err(|error| Kind::of_hyper(&error))?;
+        let wakes = Arc::<DriverWaker>::default();
         Ok(Box::new(Self {
             sender,
             driver: Driver {
                 connection: Some(Box::pin(connection.with_upgrades())),
-                waker: relay.clone().into(),
-                relay,
+                waker: wakes.clone().into(),
+                wakes,
             },
             heads,
             timer: Box::pin(sleep(Duration::ZERO)),
+            socket: dialled.socket,
             parent: dialled.parent,
+            round_trip: dialled.round_trip,
+            max_idle: None,
             local_only: dialled.local_only,
             is_challenged: false,
         }))
@@ -77,7 +97,7 @@ impl Connection {
     /// Whether it can take a request. A backend that has hung up, or has sent bytes that nobody
     /// asked for, is noticed here.
     pub fn is_usable(&mut self) -> bool {
-        if self.driver.relay.state.load(SeqCst) == WOKEN || !self.sender.is_ready() {
+        if self.driver.wakes.state.load(SeqCst) == WOKEN || !self.sender.is_ready() {
             let _ = self.driver.poll(None, |_| Poll::<()>::Pending);
         }
         self.driver.connection.is_some() && self.sender.is_ready()
@@ -87,71 +107,121 @@ impl Connection {
         mut self: Box<Self>,
         request: Prepared,
         url: &Url,
-    ) -> Result<Received, Failure> {
-        let (request, watch) = request.for_http1(url, self.parent.as_ref())?;
+    ) -> Result<Response<ResponseBody>, Failure> {
+        let (request, waiting) = request.for_http1(url, self.parent.as_ref())?;
         let this = &mut *self;
         this.heads.lock().restart();
-        this.timer.as_mut().reset(Instant::now() + watch.timeout);
+        let sent = Instant::now();
+        this.timer
+            .as_mut()
+            .reset(sent + PROBE_AFTER.min(waiting.timeout));
         let mut answer = pin!(this.sender.send_request(request));
         let mut response = poll_fn(|cx| {
             this.driver.poll(Some(cx.waker()), |cx| {
                 let interim = this.heads.lock().take_interim();
-                interim.for_each(|(status, fields)| watch.informed(status, fields));
+                interim.for_each(|(status, fields)| waiting.on_interim(status, fields));
                 match answer.as_mut().poll(cx) {
-                    Poll::Ready(result) => Poll::Ready(
-                        result.map_err(|error| Failure::of(&error, this.heads.lock().is_silent())),
-                    ),
-                    Poll::Pending => watch
-                        .poll_expired(this.timer.as_mut(), cx)
+                    Poll::Ready(result) => Poll::Ready(result.map_err(|error| {
+                        match (Kind::of_hyper(&error), this.heads.lock().is_silent()) {
+                            (kind, true) => Failure::before_any_answer(kind),
+                            (kind, false) => Failure::Other(kind),
+                        }
+                    })),
+                    Poll::Pending => waiting
+                        .poll_expired(sent, this.timer.as_mut(), cx, || this.socket.probe())
                         .map(|kind| Err(kind.into())),
                 }
             })
         })
         .await?;
+        waiting.answered();
+        self.socket.relax();
 
         match response.status() {
-            StatusCode::SWITCHING_PROTOCOLS if !watch.wants_upgrade => {
+            StatusCode::SWITCHING_PROTOCOLS if !waiting.wants_upgrade => {
                 return Err(Kind::Protocol("101 to a request without Upgrade".into()).into());
             }
             status @ StatusCode::PROXY_AUTHENTICATION_REQUIRED if self.parent.is_some() => {
                 return Err(Kind::ParentRefused(status).into());
             }
-            _ => settle_framing(response.headers_mut())?,
+            _ => self.heads.lock().repair(response.headers_mut())?,
         }
-        let mut fields = Fields::received(response.headers(), self.heads.lock().last());
-        if let Some(phrase) = response.extensions().get::<hyper::ext::ReasonPhrase>() {
-            fields.set_reason(response.status(), phrase.as_bytes());
-        }
+        normalize_framing(response.headers_mut())?;
         self.is_challenged = response.status() == StatusCode::UNAUTHORIZED;
-        // A parent proxy that does not keep logins apart would share them beyond this hop.
-        if self.is_challenged
-            && (self.parent.is_none() || response.headers().contains_key("proxy-support"))
-        {
-            fields = super::login::announce_support(fields);
+        if let Some(timeout) = keep_alive_timeout(response.headers()) {
+            // The backend's clock started before the response arrived, and runs until the next request does.
+            let margin = KEEP_ALIVE_MARGIN.min(timeout / 2) + self.round_trip;
+            self.max_idle = Some(timeout.saturating_sub(margin));
         }
-        Ok(Received {
-            response,
-            fields,
-            connection: super::Connection::Http1(self),
-            timeout: watch.timeout,
-        })
+        let ends_by_closing =
+            response.body().size_hint().exact().is_none() && ends_by_closing(response.headers());
+        Ok(response.map(|incoming| ResponseBody {
+            incoming,
+            connection: self,
+            ends_by_closing,
+        }))
+    }
+}
+
+/// A response's body, with the connection that reading it drives.
+pub(super) struct ResponseBody {
+    incoming: Incoming,
+    connection: Box<Connection>,
+    ends_by_closing: bool,
+}
+
+impl ResponseBody {
+    /// The end-to-end fields and the reason phrase of this body's `head`, as the backend spelt them.
+    pub fn fields(&self, head: &Parts) -> Fields {
+        let mut fields = Fields::received(&head.headers, self.connection.heads.lock().last());
+        if let Some(phrase) = head.extensions.get::<ReasonPhrase>() {
+            fields.set_reason(head.status, phrase.as_bytes());
+        }
+        fields
     }
 
-    /// The next frame of `body`. `task` is woken when there is more.
-    pub fn poll_body(
-        &mut self,
-        body: &mut Incoming,
-        task: Option<&Waker>,
-    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
-        self.driver
-            .poll(task, |cx| Pin::new(&mut *body).poll_frame(cx))
+    pub fn local_only(&self) -> bool {
+        self.connection.local_only
+    }
+
+    pub fn is_from_parent(&self) -> bool {
+        self.connection.parent.is_some()
+    }
+
+    pub fn ends_by_closing(&self) -> bool {
+        self.ends_by_closing
+    }
+
+    pub fn remaining(&self) -> Option<u64> {
+        self.incoming.size_hint().exact()
+    }
+
+    pub fn is_end_stream(&self) -> bool {
+        self.incoming.is_end_stream()
+    }
+
+    /// The next frame. `task` is woken when there is more.
+    pub fn poll_frame(&mut self, task: Option<&Waker>) -> Poll<Option<Result<Frame<Bytes>, Kind>>> {
+        let next = |cx: &mut Context<'_>| Pin::new(&mut self.incoming).poll_frame(cx);
+        let polled = self.connection.driver.poll(task, next);
+        polled.map_err(|error| Kind::of_hyper(&error))
+    }
+
+    /// Has the system check that the backend, which has gone silent, is still there.
+    pub fn probe(&mut self) {
+        self.connection.socket.probe();
+    }
+
+    pub fn into_connection(mut self) -> Box<Connection> {
+        self.connection.socket.relax();
+        self.connection
     }
 }
 
 struct Driver {
     /// `None` once it has closed or been upgraded.
     connection: Option<Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>>,
-    relay: Arc<Relay>,
+    wakes: Arc<DriverWaker>,
     waker: Waker,
 }
 
@@ -163,7 +233,7 @@ impl Driver {
         mut wanted: impl FnMut(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<T> {
         let cx = &mut Context::from_waker(&self.waker);
-        let state = &self.relay.state;
+        let state = &self.wakes.state;
         for _ in 0..MAX_ROUNDS {
             // hyper reports a connection's error through the response or its body.
             if state.swap(POLLING, SeqCst) == WOKEN
@@ -174,8 +244,8 @@ impl Driver {
             }
             let polled = wanted(cx);
             match (&polled, task) {
-                (Poll::Pending, Some(task)) => self.relay.task.register(task),
-                _ => drop(self.relay.task.take()),
+                (Poll::Pending, Some(task)) => self.wakes.task.register(task),
+                _ => drop(self.wakes.task.take()),
             }
             let is_quiet = state
                 .compare_exchange(POLLING, QUIET, SeqCst, SeqCst)
@@ -196,12 +266,12 @@ const QUIET: u8 = 2;
 /// The waker that the connection sees. hyper's two halves wake each other through channels; with
 /// both in one task, that only needs another round of [`Driver::poll`], not the scheduler.
 #[derive(Default)]
-struct Relay {
+struct DriverWaker {
     state: AtomicU8,
     task: AtomicWaker,
 }
 
-impl Wake for Relay {
+impl Wake for DriverWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }

@@ -4,7 +4,7 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use http::request::Parts;
-use http::{Extensions, HeaderMap, header};
+use http::{HeaderMap, header};
 use parking_lot::Mutex;
 
 use super::pool::Owner;
@@ -68,9 +68,9 @@ impl Logins {
 
 /// Who owns the connection that carries a request, if it belongs to a login. A login that no
 /// [`Logins`] has claimed gets a connection for that one request.
-pub(super) fn owner_of(headers: &HeaderMap, extensions: &Extensions) -> Option<Arc<Owner>> {
-    extensions.get().cloned().or_else(|| {
-        offers_login(headers).then(|| {
+pub(super) fn owner_of(head: &Parts) -> Option<Arc<Owner>> {
+    head.extensions.get().cloned().or_else(|| {
+        offers_login(&head.headers).then(|| {
             let owner = Arc::<Owner>::default();
             owner.leave();
             owner
@@ -92,9 +92,8 @@ fn has_login_scheme(value: &[u8]) -> bool {
 /// Adds to the fields of a 401 that invites such a login the one that tells a client that this
 /// proxy keeps logins apart. Without it the client must not try (RFC 4559 §6).
 pub(super) fn announce_support(fields: Fields) -> Fields {
-    let mut challenges = fields.all("www-authenticate").flat_map(list);
-    if !challenges.any(has_login_scheme) {
-        drop(challenges);
+    let challenges = || fields.all("www-authenticate").flat_map(list);
+    if !challenges().any(has_login_scheme) {
         return fields;
     }
     let mut fields = fields.without(&["proxy-support"]);

@@ -11,15 +11,35 @@ use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
 };
 
-use super::backend::Backends;
-use super::{Error, Link};
+use super::backends::Backends;
+use super::error::Error;
+use super::health::Link;
+use super::observed::Observer;
 
 const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 const LATENCY_BUCKETS: [f64; 12] = [
     0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0,
 ];
 
+/// Counts the bytes of a connection, beneath its TLS.
+#[derive(Clone)]
+pub(super) struct LinkBytes {
+    sent: IntCounter,
+    received: IntCounter,
+}
+
+impl Observer for LinkBytes {
+    fn on_read(&mut self, bytes: &[u8]) {
+        self.received.inc_by(bytes.len() as u64);
+    }
+
+    fn on_write(&mut self, count: usize) {
+        self.sent.inc_by(count as u64);
+    }
+}
+
 pub(super) struct Metrics {
+    pub link_bytes: LinkBytes,
     pub requests: IntCounter,
     pub connections: IntCounter,
     pub retries: IntCounter,
@@ -50,6 +70,14 @@ impl Metrics {
             ),
             &["class"],
         )?;
+        let bytes = IntCounterVec::new(
+            Opts::new(
+                "pannier_link_bytes_total",
+                "Bytes on connections to backends, with heads, TLS and tunnels",
+            ),
+            &["direction"],
+        )?;
+        registry.register(Box::new(bytes.clone()))?;
         let latency = HistogramOpts::new(
             "pannier_upstream_response_seconds",
             "Time from a request for a backend to the head of its answer",
@@ -60,9 +88,16 @@ impl Metrics {
         registry.register(Box::new(latency.clone()))?;
         registry.register(Box::new(Links::new(backends.clone())?))?;
         Ok(Self {
+            link_bytes: LinkBytes {
+                sent: bytes.with_label_values(&["sent"]),
+                received: bytes.with_label_values(&["received"]),
+            },
             requests: counter("requests", "Requests for backends")?,
             connections: counter("connections", "Connections opened to backends")?,
-            retries: counter("retries", "Requests sent again after a dead connection")?,
+            retries: counter(
+                "retries",
+                "Requests sent again after a dead connection or a refused stream",
+            )?,
             errors,
             responses: STATUS_CLASSES.map(|class| responses.with_label_values(&[class])),
             latency,

@@ -4,10 +4,10 @@ use http::{HeaderValue, StatusCode, Uri};
 use hyper_util::client::proxy::matcher::Matcher;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::dial::authority;
-use super::error::Kind;
-use super::heads::{self, MAX_HEAD_BYTES};
-use super::{SetupError, Stream};
+use super::error::{Kind, SetupError};
+use super::heads;
+use super::network::{Stream, authority};
+use super::options::MAX_HEAD_BYTES;
 
 pub(super) struct Parent {
     hop: Hop,

@@ -71,7 +71,12 @@ impl Idle {
 
     fn is_usable(&mut self, now: Instant) -> bool {
         let idle_for = now - self.since;
-        (self.owner.is_some() || idle_for < IDLE_TIMEOUT) && self.connection.is_usable()
+        (self.owner.is_some() || idle_for < IDLE_TIMEOUT)
+            && self
+                .connection
+                .max_idle
+                .is_none_or(|limit| idle_for < limit)
+            && self.connection.is_usable()
     }
 }
 
@@ -84,7 +89,7 @@ impl Pool {
     /// A connection that nobody owns, and that a client with `reach` could have opened itself.
     pub fn take(&self, reach: Reach, now: Instant) -> Option<Box<Connection>> {
         self.take_where(now, |idle| {
-            idle.owner.is_none() && (reach == Reach::Local || !idle.connection.local_only)
+            idle.owner.is_none() && reach.allows(idle.connection.local_only)
         })
     }
 

@@ -1,102 +1,157 @@
-//! A request made ready for either version of HTTP, and the watch on its upload.
+//! A request for a backend, made ready for either version of HTTP.
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
+use http::request::Parts;
 use http::uri::{PathAndQuery, Uri};
 use http::{Method, Request, StatusCode, Version};
-use http_body::{Body as _, Frame, SizeHint};
-use parking_lot::Mutex;
-use tokio::time::{Instant, Sleep, sleep};
+use http_body::Body as _;
+use tokio::time::{Instant, Sleep};
 
-use super::Interim;
+use super::budget::Budget;
 use super::error::Kind;
+use super::heads::is_grpc;
 use super::parent::Hop;
-use super::response::{STREAM_TIMEOUT, is_grpc};
-use crate::message::{Body, BoxError, Fields, Url};
+use super::upload::Upload;
+use crate::access::Reach;
+use crate::message::{Body, Fields, Url};
 
-/// How long an upload waits for a 100 that the backend may never send (RFC 9110 §10.1.1).
-const CONTINUE_WAIT: Duration = Duration::from_secs(1);
+/// The silence allowed in an event stream or a gRPC call, where silence is normal.
+pub(super) const STREAM_TIMEOUT: Duration = Duration::from_secs(3600);
 
+/// Takes each 1xx response other than 100 and 101 from an HTTP/1.1 backend.
+pub type Interim = Arc<dyn Fn(StatusCode, Fields) + Send + Sync>;
+
+pub struct Outgoing {
+    /// Gives the address dialled, the Host and the target.
+    pub url: Url,
+    pub reach: Reach,
+    /// Without hop-by-hop fields, but for Upgrade and `TE: trailers` if they are to go on.
+    pub request: Request<Body>,
+    pub interim: Option<Interim>,
+}
+
+impl Outgoing {
+    pub fn new(url: Url, reach: Reach, request: Request<Body>) -> Self {
+        Self {
+            url,
+            reach,
+            request,
+            interim: None,
+        }
+    }
+}
+
+/// A copy shares the upload with its original, and needs [`Self::rewind`] before it is sent.
+#[derive(Clone)]
 pub(super) struct Prepared {
-    request: Request<Body>,
-    watch: Watch,
+    head: Parts,
+    /// The body, unless there is an upload.
+    whole: Bytes,
+    is_grpc: bool,
+    waiting: Waiting,
 }
 
 /// What is needed while the answer is awaited.
 #[derive(Clone)]
-pub(super) struct Watch {
+pub(super) struct Waiting {
     pub timeout: Duration,
     pub wants_upgrade: bool,
     interim: Option<Interim>,
-    upload: Option<Arc<Mutex<Progress>>>,
+    upload: Option<Upload>,
 }
 
 impl Prepared {
     pub fn new(
-        mut request: Request<Body>,
+        request: Request<Body>,
         url: &Url,
         interim: Option<Interim>,
         mut timeout: Duration,
+        upload_copies: &Budget,
     ) -> Result<Self, Kind> {
-        let target = match request.uri().path_and_query() {
+        let (mut head, body) = request.into_parts();
+        let target = match head.uri.path_and_query() {
             Some(same) if same.as_str() == url.path_and_query() => same.clone(),
             _ => PathAndQuery::try_from(url.path_and_query()).map_err(unsendable)?,
         };
-        *request.uri_mut() = target.into();
-        let mut upload = None;
-        if request.body().is_end_stream() {
-            frame_empty(&mut request);
-        } else {
-            let is_at_hand = matches!(request.body(), Body::Whole(_));
-            if !is_at_hand || request.headers().contains_key(header::EXPECT) {
-                upload = Some(watch_upload(&mut request));
-            }
-            if is_grpc(request.headers()) {
-                let trailers = HeaderValue::from_static("trailers");
-                request.headers_mut().insert(header::TE, trailers);
-                timeout = timeout.max(STREAM_TIMEOUT);
-            }
+        head.uri = target.into();
+        let is_grpc = !body.is_end_stream() && is_grpc(&head.headers);
+        if is_grpc {
+            let trailers = HeaderValue::from_static("trailers");
+            head.headers.insert(header::TE, trailers);
+            timeout = timeout.max(STREAM_TIMEOUT);
         }
-        let watch = Watch {
+        let (whole, upload) = match body {
+            body if body.is_end_stream() => {
+                frame_empty(&mut head);
+                (Bytes::new(), None)
+            }
+            Body::Whole(bytes) if !head.headers.contains_key(header::EXPECT) => (bytes, None),
+            body => {
+                let expect = head.headers.get(header::EXPECT);
+                let awaits_continue =
+                    expect.is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+                // Only HTTP/2, which needs TLS here, can say that a request was not processed.
+                let may_be_resent = head.method.is_idempotent() || url.is_secure();
+                let budget = may_be_resent.then_some(upload_copies);
+                (
+                    Bytes::new(),
+                    Some(Upload::new(body, awaits_continue, budget)),
+                )
+            }
+        };
+        let waiting = Waiting {
             timeout,
-            wants_upgrade: request.headers().contains_key(header::UPGRADE),
+            wants_upgrade: head.headers.contains_key(header::UPGRADE),
             interim,
             upload,
         };
-        Ok(Self { request, watch })
+        Ok(Self {
+            head,
+            whole,
+            is_grpc,
+            waiting,
+        })
     }
 
-    /// Takes back what [`Self::for_http2`] gave.
-    pub fn again(mut request: Request<Body>, watch: Watch) -> Box<Self> {
-        if let Some(target) = request.uri().path_and_query().cloned() {
-            *request.uri_mut() = target.into();
-        }
-        Box::new(Self { request, watch })
+    pub fn head(&self) -> &Parts {
+        &self.head
     }
 
-    pub fn headers(&self) -> &HeaderMap {
-        self.request.headers()
+    pub fn method(&self) -> &Method {
+        &self.head.method
     }
 
-    pub fn extensions(&self) -> &http::Extensions {
-        self.request.extensions()
+    pub fn is_grpc(&self) -> bool {
+        self.is_grpc
     }
 
-    pub fn is_upgrade(&self) -> bool {
-        self.watch.wants_upgrade
+    pub fn waiting(&self) -> &Waiting {
+        &self.waiting
+    }
+
+    /// Ends the last attempt, and says whether the whole request can still be sent.
+    pub fn rewind(&self) -> bool {
+        self.waiting.upload.as_ref().is_none_or(Upload::rewind)
     }
 
     pub fn for_http1(
         self,
         url: &Url,
         parent: Option<&Hop>,
-    ) -> Result<(Request<Body>, Watch), Kind> {
-        let Self { mut request, watch } = self;
+    ) -> Result<(Request<Body>, Waiting), Kind> {
+        let Self {
+            head,
+            whole,
+            waiting,
+            ..
+        } = self;
+        let mut request = Request::from_parts(head, waiting.body(whole));
         *request.version_mut() = Version::HTTP_11;
         let unsized_body = request.body().size_hint().exact().is_none();
         let headers = request.headers_mut();
@@ -106,7 +161,7 @@ impl Prepared {
             headers.insert(header::HOST, host);
         }
         join_cookies(headers);
-        let options = match (watch.wants_upgrade, headers.contains_key(header::TE)) {
+        let options = match (waiting.wants_upgrade, headers.contains_key(header::TE)) {
             (true, true) => Some("Upgrade, TE"),
             (true, false) => Some("Upgrade"),
             (false, true) => Some("TE"),
@@ -126,19 +181,29 @@ impl Prepared {
             }
             *request.uri_mut() = absolute(url)?;
         }
-        Ok((request, watch))
+        Ok((request, waiting))
     }
 
-    pub fn for_http2(self, url: &Url) -> Result<(Request<Body>, Watch), Kind> {
-        let Self { mut request, watch } = self;
+    pub fn for_http2(&self, url: &Url) -> Result<(Request<()>, Body), Kind> {
+        let body = self.waiting.body(self.whole.clone());
+        let mut request = Request::new(());
+        *request.method_mut() = self.head.method.clone();
         *request.version_mut() = Version::HTTP_2;
         *request.uri_mut() = absolute(url)?;
-        request.headers_mut().remove(header::HOST);
-        // hyper's HTTP/2 client shows no 1xx, and a backend can stop an upload by a reset.
-        if request.headers_mut().remove(header::EXPECT).is_some() {
-            watch.informed(StatusCode::CONTINUE, Fields::default());
+        let headers = request.headers_mut();
+        headers.clone_from(&self.head.headers);
+        headers.remove(header::HOST);
+        if let Some(length @ 1..) = body.size_hint().exact() {
+            headers
+                .entry(header::CONTENT_LENGTH)
+                .or_insert(length.into());
         }
-        Ok((request, watch))
+        // An HTTP/2 backend can stop an upload by a reset, so there is no need to wait for its 100.
+        if headers.remove(header::EXPECT).is_some() {
+            self.waiting
+                .on_interim(StatusCode::CONTINUE, Fields::default());
+        }
+        Ok((request, body))
     }
 }
 
@@ -150,17 +215,17 @@ fn unsendable(cause: impl ToString) -> Kind {
     Kind::Request(cause.to_string())
 }
 
-/// Makes the fields of a request without a body promise none.
-fn frame_empty(request: &mut Request<Body>) {
-    let has_meaning = matches!(
-        *request.method(),
-        Method::POST | Method::PUT | Method::PATCH
-    );
-    let headers = request.headers_mut();
+/// Makes the fields of a request without a body promise none. A length of zero stays, since some
+/// backends answer 411 without it.
+fn frame_empty(head: &mut Parts) {
+    let headers = &mut head.headers;
     headers.remove(header::EXPECT);
-    if has_meaning {
+    if matches!(head.method, Method::POST | Method::PUT | Method::PATCH) {
         headers.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
-    } else {
+    } else if headers
+        .get(header::CONTENT_LENGTH)
+        .is_some_and(|it| it != "0")
+    {
         headers.remove(header::CONTENT_LENGTH);
     }
 }
@@ -176,101 +241,48 @@ fn join_cookies(headers: &mut HeaderMap) {
     }
 }
 
-impl Watch {
-    /// Deals with a 1xx response.
-    pub fn informed(&self, status: StatusCode, fields: Fields) {
-        match (status, &self.upload, &self.interim) {
-            (StatusCode::CONTINUE, Some(progress), _) => {
-                let mut progress = progress.lock();
-                progress.invited = true;
-                progress.waker.take().into_iter().for_each(Waker::wake);
-            }
-            (StatusCode::CONTINUE, ..) | (_, _, None) => {}
-            (_, _, Some(interim)) => interim(status, fields),
+impl Waiting {
+    fn body(&self, whole: Bytes) -> Body {
+        self.upload
+            .as_ref()
+            .map_or(Body::Whole(whole), Upload::body)
+    }
+
+    /// A 100 lets the upload go, and any other 1xx is passed on.
+    pub fn on_interim(&self, status: StatusCode, fields: Fields) {
+        if status == StatusCode::CONTINUE {
+            self.upload.iter().for_each(Upload::proceed);
+        } else if let Some(interim) = &self.interim {
+            interim(status, fields);
         }
     }
 
-    /// Fails when `timer` runs out, which an upload that is still moving puts off.
-    pub fn poll_expired(&self, mut timer: Pin<&mut Sleep>, cx: &mut Context<'_>) -> Poll<Kind> {
+    /// The final response has come, so the request will not be sent again.
+    pub fn answered(&self) {
+        self.upload.iter().for_each(Upload::commit);
+    }
+
+    /// Fails once the timeout has passed since `sent`, and since the upload last moved. `timer` may
+    /// be set to an earlier time, at which `on_timer` is called.
+    pub fn poll_expired(
+        &self,
+        sent: Instant,
+        mut timer: Pin<&mut Sleep>,
+        cx: &mut Context<'_>,
+        mut on_timer: impl FnMut(),
+    ) -> Poll<Kind> {
         loop {
             ready!(timer.as_mut().poll(cx));
-            match self.upload.as_ref().map(|progress| progress.lock()) {
-                Some(progress) if progress.moved.elapsed() < self.timeout => {
-                    timer.as_mut().reset(progress.moved + self.timeout);
-                }
-                Some(progress) if progress.starved => {
-                    return Poll::Ready(unsendable("the client stopped sending its body"));
-                }
-                _ => return Poll::Ready(Kind::ResponseTimeout(self.timeout)),
+            on_timer();
+            let progress = self.upload.as_ref().map(Upload::progress);
+            let deadline = progress.map_or(sent, |it| it.moved.max(sent)) + self.timeout;
+            if Instant::now() >= deadline {
+                return Poll::Ready(match progress.is_some_and(|it| it.is_starved) {
+                    true => unsendable("the client stopped sending its body"),
+                    false => Kind::ResponseTimeout(self.timeout),
+                });
             }
+            timer.as_mut().reset(deadline);
         }
-    }
-}
-
-struct Progress {
-    moved: Instant,
-    /// The upload is waiting for the client, not for the backend.
-    starved: bool,
-    /// The backend said 100.
-    invited: bool,
-    waker: Option<Waker>,
-}
-
-struct Upload {
-    body: Body,
-    progress: Arc<Mutex<Progress>>,
-    /// Polling the body makes our own server say 100, so that waits for the backend's.
-    expects_continue: bool,
-    patience: Option<Pin<Box<Sleep>>>,
-}
-
-fn watch_upload(request: &mut Request<Body>) -> Arc<Mutex<Progress>> {
-    let progress = Arc::new(Mutex::new(Progress {
-        moved: Instant::now(),
-        starved: false,
-        invited: false,
-        waker: None,
-    }));
-    let expect = request.headers().get(header::EXPECT);
-    *request.body_mut() = Body::stream(Upload {
-        expects_continue: expect
-            .is_some_and(|e| e.as_bytes().eq_ignore_ascii_case(b"100-continue")),
-        body: std::mem::replace(request.body_mut(), Body::empty()),
-        progress: progress.clone(),
-        patience: None,
-    });
-    progress
-}
-
-impl http_body::Body for Upload {
-    type Data = Bytes;
-    type Error = BoxError;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let this = self.get_mut();
-        let mut progress = this.progress.lock();
-        if this.expects_continue && !progress.invited {
-            progress.waker = Some(cx.waker().clone());
-            let wait = || Box::pin(sleep(CONTINUE_WAIT));
-            ready!(this.patience.get_or_insert_with(wait).as_mut().poll(cx));
-            progress.invited = true;
-        }
-        let frame = Pin::new(&mut this.body).poll_frame(cx);
-        progress.starved = frame.is_pending();
-        if frame.is_ready() {
-            progress.moved = Instant::now();
-        }
-        frame
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }

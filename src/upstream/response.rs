@@ -1,204 +1,258 @@
-//! From hyper's response to an [`Answer`]: checked framing, and a body that times out when it stalls
-//! and gives its connection back when it ends.
+//! From a response to an [`Answer`], whose body times out when it stalls and gives its connection
+//! back when it ends.
 
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::header::{self, HeaderValue};
+use http::response::Parts;
 use http::{Response, StatusCode};
-use http_body::{Body as _, Frame, SizeHint};
-use hyper::body::Incoming;
+use http_body::{Frame, SizeHint};
+use hyper::upgrade::OnUpgrade;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::backend::Lease;
-use super::error::{Error, Kind, root_cause};
-use super::request::Prepared;
-use super::{Answer, Connection};
-use crate::message::{Body, BoxError, Fields, list};
+use super::error::{Error, Kind};
+use super::heads::{has_type, is_grpc};
+use super::login::announce_support;
+use super::request::STREAM_TIMEOUT;
+use super::socket::PROBE_AFTER;
+use super::{http1, http2};
+use crate::message::{Body, BoxError, Fields};
 
-/// The silence allowed in an event stream or a gRPC call, where silence is normal.
-pub(super) const STREAM_TIMEOUT: Duration = Duration::from_secs(3600);
-
-pub(super) struct Received {
-    pub response: Response<Incoming>,
+pub struct Answer {
+    pub status: StatusCode,
+    /// The end-to-end fields, spelt as the backend spelt them.
     pub fields: Fields,
-    pub connection: Connection,
-    pub timeout: Duration,
+    /// Ends in an [`Error`] if it is cut short or stalls.
+    pub body: Body,
+    /// After a 101: the connection, and the protocol that it now speaks.
+    pub upgrade: Option<(OnUpgrade, HeaderValue)>,
+    /// It came from an address that [`crate::access::Reach::Remote`] may not dial.
+    pub local_only: bool,
+    pub end: BodyEnd,
 }
 
-pub(super) enum Failure {
-    /// The connection was closing, and none of the request was written to it.
-    Unsent(Box<Prepared>),
-    /// The connection ended without a byte of an answer.
-    Dead(Kind),
-    Other(Kind),
-}
-
-impl Failure {
-    /// Sorts an error that came before the head. `silent`: the backend had sent nothing.
-    pub fn of(error: &hyper::Error, silent: bool) -> Self {
-        match Kind::before_answer(error) {
-            kind @ Kind::Closed(_) if silent => Self::Dead(kind),
-            kind => Self::Other(kind),
-        }
-    }
-}
-
-impl From<Kind> for Failure {
-    fn from(kind: Kind) -> Self {
-        Self::Other(kind)
-    }
-}
-
-pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
-    has_type(headers, b"application/grpc")
-}
-
-fn has_type(headers: &HeaderMap, prefix: &[u8]) -> bool {
-    headers
-        .get(header::CONTENT_TYPE)
-        .and_then(|value| value.as_bytes().get(..prefix.len()))
-        .is_some_and(|start| start.eq_ignore_ascii_case(prefix))
-}
-
-/// Leaves at most one Content-Length, which no transfer coding contradicts (RFC 9112 §6.3).
-pub(super) fn settle_framing(headers: &mut HeaderMap) -> Result<(), Kind> {
-    if headers.contains_key(header::TRANSFER_ENCODING) {
-        let compressions = ["gzip", "x-gzip", "deflate", "compress"].map(str::as_bytes);
-        let compresses =
-            |coding: &[u8]| compressions.iter().any(|c| coding.eq_ignore_ascii_case(c));
-        if members(headers, header::TRANSFER_ENCODING).any(compresses) {
-            return Err(Kind::TransferCoding);
-        }
-        headers.remove(header::CONTENT_LENGTH);
-    }
-    // hyper has refused lengths that differ.
-    let repeated = members(headers, header::CONTENT_LENGTH).nth(1);
-    if let Some(Ok(length)) = repeated.map(HeaderValue::from_bytes) {
-        headers.insert(header::CONTENT_LENGTH, length);
-    }
-    Ok(())
-}
-
-fn members(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    let lines = headers.get_all(name).into_iter();
-    lines.flat_map(|line| list(line.as_bytes()))
-}
-
-impl Received {
-    pub fn into_answer(self, lease: Lease) -> Result<Answer, Kind> {
-        let Self {
-            mut response,
-            fields,
-            connection,
-            mut timeout,
-        } = self;
-        let local_only = match &connection {
-            Connection::Http1(connection) => connection.local_only,
-            Connection::Http2(connection) => connection.local_only,
-        };
-        let status = response.status();
-        let upgrade = if status == StatusCode::SWITCHING_PROTOCOLS {
-            let protocol = response.headers_mut().remove(header::UPGRADE);
-            let protocol = protocol.ok_or_else(|| Kind::Protocol("101 without Upgrade".into()))?;
-            Some((hyper::upgrade::on(&mut response), protocol))
-        } else {
-            None
-        };
-        let (head, body) = response.into_parts();
-        let mut download = Download {
-            body,
-            first: None,
-            source: Some((connection, lease)),
-            timeout,
-            timer: None,
-            waiting: false,
-        };
-        let body = match download.whole() {
-            Some(bytes) => Body::Whole(bytes),
-            None => {
-                if is_grpc(&head.headers) || has_type(&head.headers, b"text/event-stream") {
-                    timeout = timeout.max(STREAM_TIMEOUT);
-                }
-                download.timeout = timeout;
-                Body::stream(download)
-            }
-        };
-        Ok(Answer {
+impl Answer {
+    /// An answer that did not come over a backend connection, such as one from another cache.
+    pub fn new(status: StatusCode, fields: Fields, body: Body, local_only: bool) -> Self {
+        Self {
             status,
-
             fields,
             body,
-            upgrade,
+            upgrade: None,
             local_only,
-        })
+            end: BodyEnd::default(),
+        }
     }
 }
 
-type Polled = Option<Result<Frame<Bytes>, hyper::Error>>;
+/// Tells how a body ended, once it has ended without an error.
+#[derive(Clone, Default)]
+pub struct BodyEnd(Option<Arc<AtomicBool>>);
 
-struct Download {
-    body: Incoming,
-    /// What [`Self::whole`] read, if that was not all.
-    first: Option<Polled>,
+impl BodyEnd {
+    /// The body had no stated length, and its TLS connection closed without close_notify. Many
+    /// servers end so, and clients accept it. But so does a transfer that was cut (RFC 9112 §9.8),
+    /// so the body must not be stored.
+    pub fn is_unconfirmed(&self) -> bool {
+        self.0.as_ref().is_some_and(|flag| flag.load(SeqCst))
+    }
+}
+
+pub(super) fn from_http1(
+    response: Response<http1::ResponseBody>,
+    lease: Lease,
+    timeout: Duration,
+) -> Result<Answer, Kind> {
+    let (mut head, body) = response.into_parts();
+    let mut upgrade = None;
+    if head.status == StatusCode::SWITCHING_PROTOCOLS {
+        upgrade = head
+            .extensions
+            .remove()
+            .zip(head.headers.remove(header::UPGRADE));
+        if upgrade.is_none() {
+            return Err(Kind::Protocol("101 without Upgrade".into()));
+        }
+    }
+    let (mut fields, local_only) = (body.fields(&head), body.local_only());
+    // A parent proxy that does not keep logins apart would share them beyond this hop.
+    if head.status == StatusCode::UNAUTHORIZED
+        && (!body.is_from_parent() || head.headers.contains_key("proxy-support"))
+    {
+        fields = announce_support(fields);
+    }
+    let end = BodyEnd(body.ends_by_closing().then(Arc::default));
+    let body = AnswerBody::new(Source::Http1(body), lease, timeout, end.clone()).into_body(&head);
+    Ok(Answer {
+        upgrade,
+        end,
+        ..Answer::new(head.status, fields, body, local_only)
+    })
+}
+
+pub(super) fn from_http2(
+    response: Response<http2::ResponseBody>,
+    lease: Lease,
+    timeout: Duration,
+) -> Answer {
+    let (head, body) = response.into_parts();
+    let (mut fields, local_only) = (Fields::received(&head.headers, b""), body.local_only());
+    if head.status == StatusCode::UNAUTHORIZED {
+        fields = announce_support(fields);
+    }
+    let body = AnswerBody::new(
+        Source::Http2(Box::new(body)),
+        lease,
+        timeout,
+        BodyEnd::default(),
+    );
+    Answer::new(head.status, fields, body.into_body(&head), local_only)
+}
+
+type Polled = Option<Result<Frame<Bytes>, Kind>>;
+
+enum Source {
+    Http1(http1::ResponseBody),
+    Http2(Box<http2::ResponseBody>),
+}
+
+impl Source {
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Http1(body) => body.is_end_stream(),
+            Self::Http2(body) => body.is_end_stream(),
+        }
+    }
+
+    fn remaining(&self) -> Option<u64> {
+        match self {
+            Self::Http1(body) => body.remaining(),
+            Self::Http2(body) => body.remaining(),
+        }
+    }
+}
+
+struct AnswerBody {
     /// `None` once the body has ended or failed.
-    source: Option<(Connection, Lease)>,
+    source: Option<(Source, Lease)>,
+    /// What [`Self::whole`] read, if that was not all.
+    first: Poll<Polled>,
+    end: BodyEnd,
     timeout: Duration,
     timer: Option<Pin<Box<Sleep>>>,
-    /// The timer is running. It only runs while the backend, not the reader, is what is awaited.
-    waiting: bool,
+    /// Set only while the backend, not the reader, is what is awaited.
+    waiting_since: Option<Instant>,
 }
 
-impl Download {
+impl AnswerBody {
+    fn new(source: Source, lease: Lease, timeout: Duration, end: BodyEnd) -> Self {
+        Self {
+            source: Some((source, lease)),
+            first: Poll::Pending,
+            end,
+            timeout,
+            timer: None,
+            waiting_since: None,
+        }
+    }
+
+    fn into_body(mut self, head: &Parts) -> Body {
+        if let Some(bytes) = self.whole() {
+            return Body::Whole(bytes);
+        }
+        if is_grpc(&head.headers) || has_type(&head.headers, b"text/event-stream") {
+            self.timeout = self.timeout.max(STREAM_TIMEOUT);
+        }
+        Body::stream(self)
+    }
+
     /// The body, if all of it came with the head, as most small ones do.
     fn whole(&mut self) -> Option<Bytes> {
-        if self.body.is_end_stream() {
+        let (source, _) = self.source.as_mut()?;
+        if source.is_end_stream() {
             self.finish();
             return Some(Bytes::new());
         }
-        let Some((Connection::Http1(connection), _)) = &mut self.source else {
+        let Source::Http1(body) = source else {
             return None;
         };
-        let Poll::Ready(polled) = connection.poll_body(&mut self.body, None) else {
-            return None;
-        };
-        match polled {
-            Some(Ok(frame)) if frame.is_data() && self.body.is_end_stream() => {
+        match body.poll_frame(None) {
+            Poll::Ready(Some(Ok(frame))) if frame.is_data() && body.is_end_stream() => {
                 self.finish();
                 frame.into_data().ok()
             }
             part => {
-                self.first = Some(part);
+                self.first = part;
                 None
             }
         }
     }
 
     fn finish(&mut self) {
-        if let Some((Connection::Http1(connection), lease)) = self.source.take() {
-            lease.give_back(connection);
+        match self.source.take() {
+            Some((Source::Http1(body), lease)) => lease.release(body.into_connection()),
+            Some((Source::Http2(body), _)) => body.finish(),
+            None => {}
         }
     }
 
-    fn fail(&mut self, kind: Kind) -> BoxError {
-        let source = self.source.take();
-        let authority = source.as_ref().map_or("", |(_, lease)| lease.authority());
-        Error::new(authority, kind).into()
+    /// What the reader gets when the connection fails within the body.
+    fn fail(&mut self, kind: Kind) -> Option<BoxError> {
+        let (_, lease) = self.source.take()?;
+        let kind = match (kind, &self.end.0) {
+            (Kind::UnexpectedEof(_), Some(is_unconfirmed)) => {
+                tracing::debug!("the body ended without TLS's close_notify");
+                is_unconfirmed.store(true, SeqCst);
+                return None;
+            }
+            (Kind::Lost(cause), _) => {
+                lease.backend().close_after_loss();
+                Kind::BodyCut(cause)
+            }
+            (
+                Kind::Closed(cause)
+                | Kind::UnexpectedEof(cause)
+                | Kind::Protocol(cause)
+                | Kind::Request(cause),
+                _,
+            ) => Kind::BodyCut(cause),
+            (Kind::Tls(failure), _) => Kind::BodyCut(failure.error.to_string()),
+            (other, _) => other,
+        };
+        let error = Error::new(lease.backend().authority(), kind);
+        tracing::debug!(%error, "the body failed");
+        Some(error.into())
     }
 
     fn poll_stalled(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let timeout = self.timeout;
-        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(timeout)));
-        if !std::mem::replace(&mut self.waiting, true) {
-            timer.as_mut().reset(Instant::now() + timeout);
+        let timer = self
+            .timer
+            .get_or_insert_with(|| Box::pin(sleep(PROBE_AFTER)));
+        let since = *self.waiting_since.get_or_insert_with(|| {
+            let now = Instant::now();
+            timer.as_mut().reset(now + PROBE_AFTER.min(self.timeout));
+            now
+        });
+        ready!(timer.as_mut().poll(cx));
+        if let Some((Source::Http1(body), _)) = &mut self.source {
+            body.probe();
         }
+        if since.elapsed() >= self.timeout {
+            return Poll::Ready(());
+        }
+        timer.as_mut().reset(since + self.timeout);
         timer.as_mut().poll(cx)
     }
 }
 
-impl http_body::Body for Download {
+impl http_body::Body for AnswerBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -207,30 +261,29 @@ impl http_body::Body for Download {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
-        let polled = match (this.first.take(), &mut this.source) {
-            (Some(first), _) => Poll::Ready(first),
-            (_, Some((Connection::Http1(connection), _))) => {
-                connection.poll_body(&mut this.body, Some(cx.waker()))
-            }
-            (_, Some((Connection::Http2(_), _))) => Pin::new(&mut this.body).poll_frame(cx),
+        let polled = match (
+            std::mem::replace(&mut this.first, Poll::Pending),
+            &mut this.source,
+        ) {
+            (Poll::Ready(first), _) => Poll::Ready(first),
+            (_, Some((Source::Http1(body), _))) => body.poll_frame(Some(cx.waker())),
+            (_, Some((Source::Http2(body), _))) => body.poll_frame(cx),
             (_, None) => return Poll::Ready(None),
         };
         Poll::Ready(match polled {
             Poll::Pending => {
                 ready!(this.poll_stalled(cx));
-                Some(Err(this.fail(Kind::BodyTimeout(this.timeout))))
+                this.fail(Kind::BodyTimeout(this.timeout)).map(Err)
             }
             Poll::Ready(Some(Ok(frame))) => {
-                this.waiting = false;
+                this.waiting_since = None;
                 // A reader that knows the length does not poll again, nor does one after trailers.
-                if frame.is_trailers() || this.body.is_end_stream() {
+                if frame.is_trailers() || this.is_end_stream() {
                     this.finish();
                 }
                 Some(Ok(frame))
             }
-            Poll::Ready(Some(Err(cause))) => {
-                Some(Err(this.fail(Kind::BodyCut(root_cause(&cause)))))
-            }
+            Poll::Ready(Some(Err(kind))) => this.fail(kind).map(Err),
             Poll::Ready(None) => {
                 this.finish();
                 None
@@ -239,17 +292,21 @@ impl http_body::Body for Download {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.first.is_none() && self.body.is_end_stream()
+        let source = self.source.as_ref();
+        self.first.is_pending() && source.is_none_or(|(source, _)| source.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
         let held = match &self.first {
-            Some(Some(Ok(frame))) => frame.data_ref().map_or(0, Bytes::len),
+            Poll::Ready(Some(Ok(frame))) => frame.data_ref().map_or(0, Bytes::len),
             _ => 0,
         };
-        match self.body.size_hint().exact() {
-            Some(rest) => SizeHint::with_exact(rest + held as u64),
-            None => SizeHint::default(),
-        }
+        let rest = self
+            .source
+            .as_ref()
+            .map_or(Some(0), |(it, _)| it.remaining());
+        rest.map_or_else(SizeHint::default, |it| {
+            SizeHint::with_exact(it + held as u64)
+        })
     }
 }

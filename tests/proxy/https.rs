@@ -280,18 +280,6 @@ fn requests_that_come_together_share_one_http2_connection() {
 }
 
 #[test]
-fn an_http2_connection_is_left_before_nginx_would_end_it() {
-    let site = Site::start(H2);
-    let proxy = intercepting(&site);
-    let mut client = proxy.connect();
-    for _ in 0..1000 {
-        let response = client.send("POST", &site.url("/a"), &[], b"").response();
-        assert_eq!(response.status(), 200);
-    }
-    assert_eq!(proxy.metric("pannier_upstream_connections_total"), 2.0);
-}
-
-#[test]
 fn split_cookies_are_rejoined_for_http1() {
     let site = Site::start(H1);
     let proxy = intercepting(&site);

@@ -17,7 +17,6 @@ mod limits;
 mod link;
 mod messages;
 mod model;
-mod network;
 mod private;
 mod ranges;
 mod rules;

@@ -12,16 +12,17 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(8);
 /// A failure that came this quickly costs little to meet again, so it is soon forgotten.
 const CHEAP_FAILURE: Duration = Duration::from_millis(50);
-const CHEAP_MEMORY: Duration = Duration::from_secs(1);
-/// How long other trouble is believed without news.
-const MEMORY: Duration = Duration::from_secs(60);
+const CHEAP_FAILURE_TTL: Duration = Duration::from_secs(1);
+/// How long any other failure counts if no further request is made.
+const FAILURE_TTL: Duration = Duration::from_secs(60);
 /// A backend is gone once it has done nothing but hang up for this long.
-const HANG_UP_PATIENCE: Duration = Duration::from_secs(5);
+const HANG_UP_GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Link {
     Reachable,
+    /// A request is overdue, and nothing has been answered since.
     Slow,
     Gone,
 }
@@ -54,10 +55,12 @@ pub(super) struct Health {
     pub link: Link,
     pub since: Instant,
     pub reason: Option<String>,
+    /// When the last attempt ended.
+    pub tried: Instant,
     deadline: Duration,
     answered: Option<Instant>,
     hanging_up_since: Option<Instant>,
-    believed_until: Instant,
+    valid_until: Instant,
     next_probe: Instant,
     backoff: Duration,
 }
@@ -68,70 +71,77 @@ impl Health {
             link: Link::Reachable,
             since: now,
             reason: None,
+            tried: now,
             deadline,
             answered: None,
             hanging_up_since: None,
-            believed_until: now,
+            valid_until: now,
             next_probe: now,
             backoff: FIRST_BACKOFF,
         }
     }
 
     pub fn expected(&self, now: Instant) -> Link {
-        if now < self.believed_until {
+        if now < self.valid_until {
             self.link
         } else {
             Link::Reachable
         }
     }
 
-    pub fn answered(&mut self, started: Instant, now: Instant) {
+    /// However late the answer, the backend is there: the slowness belongs to that URL.
+    pub fn answered(&mut self, now: Instant) {
         self.hanging_up_since = None;
         self.backoff = FIRST_BACKOFF;
-        if self.link == Link::Slow && now - started > self.deadline {
-            // Callers would only pay the deadline again; the next probe may find a quick URL.
-            self.next_probe = now;
-        } else {
-            self.answered = Some(now);
-            self.reason = None;
-            self.turn(Link::Reachable, now);
-        }
+        self.answered = Some(now);
+        self.reason = None;
+        self.set_link(Link::Reachable, now);
     }
 
     pub fn failed(&mut self, kind: &Kind, started: Instant, now: Instant) {
-        // An answer that came meanwhile is newer news than this attempt.
+        // An answer that came meanwhile says more than this older attempt.
         if self.answered.is_some_and(|answered| answered > started) {
             return;
         }
         let link = match kind {
             Kind::Dns(_)
+            | Kind::DnsTimeout
             | Kind::Connect(_)
             | Kind::ConnectTimeout(_)
             | Kind::ParentUnreachable(_) => Link::Gone,
             Kind::ParentRefused(status) if status.is_server_error() => Link::Gone,
-            Kind::ResponseTimeout(_) => Link::Slow,
-            Kind::Closed(_) => {
-                if now - *self.hanging_up_since.get_or_insert(now) < HANG_UP_PATIENCE {
+            Kind::ResponseTimeout(_) if self.link == Link::Reachable => Link::Slow,
+            Kind::ResponseTimeout(_) => Link::Gone,
+            Kind::HandshakeClosed(_) | Kind::Closed(_) | Kind::UnexpectedEof(_) | Kind::Lost(_) => {
+                if now - *self.hanging_up_since.get_or_insert(now) < HANG_UP_GRACE {
                     return;
                 }
                 Link::Gone
             }
             // The backend is there, and its fault must be shown, not covered with stale copies.
-            Kind::Certificate(_) | Kind::Tls(_) | Kind::Protocol(_) | Kind::HeadTooLarge => {
-                return self.answered(now, now);
+            Kind::Tls(_) | Kind::Protocol(_) | Kind::HeadTooLarge => {
+                return self.answered(now);
             }
             _ => return,
         };
         let is_cheap = now - started < CHEAP_FAILURE;
         self.reason = Some(kind.to_string());
-        self.troubled(link, if is_cheap { CHEAP_MEMORY } else { MEMORY }, now);
+        self.mark_unhealthy(
+            link,
+            if is_cheap {
+                CHEAP_FAILURE_TTL
+            } else {
+                FAILURE_TTL
+            },
+            now,
+        );
     }
 
     /// A request has waited out the deadline. If others were answered meanwhile, it is one slow URL.
     pub fn overdue(&mut self, now: Instant) {
         let window = self.deadline.mul_f32(0.9);
         if self.answered.is_none_or(|at| now - at >= window) {
-            self.troubled(self.expected(now).max(Link::Slow), MEMORY, now);
+            self.mark_unhealthy(self.expected(now).max(Link::Slow), FAILURE_TTL, now);
         }
     }
 
@@ -143,24 +153,24 @@ impl Health {
         let is_due = now >= self.next_probe;
         if is_due {
             self.next_probe = now + self.backoff.max(self.deadline);
-            self.believed_until = self.believed_until.max(now + CHEAP_MEMORY);
+            self.valid_until = self.valid_until.max(now + CHEAP_FAILURE_TTL);
         }
         is_due
     }
 
-    /// Drops what is believed, as when the offline switch goes off.
-    pub fn doubt(&mut self, now: Instant) {
-        self.believed_until = now;
+    /// Stops past failures from counting, as when the offline switch goes off.
+    pub fn expire(&mut self, now: Instant) {
+        self.valid_until = now;
     }
 
-    fn troubled(&mut self, link: Link, memory: Duration, now: Instant) {
-        self.turn(link, now);
-        self.believed_until = now + memory;
+    fn mark_unhealthy(&mut self, link: Link, ttl: Duration, now: Instant) {
+        self.set_link(link, now);
+        self.valid_until = now + ttl;
         self.next_probe = now + self.backoff;
         self.backoff = (self.backoff * 2).min(MAX_BACKOFF);
     }
 
-    fn turn(&mut self, link: Link, now: Instant) {
+    fn set_link(&mut self, link: Link, now: Instant) {
         if self.link != link {
             (self.link, self.since) = (link, now);
         }
@@ -184,7 +194,7 @@ mod tests {
         let (mut health, at) = health();
         health.failed(&Kind::ConnectTimeout(DEADLINE), at(0), at(4000));
         assert_eq!(health.expected(at(30_000)), Link::Gone);
-        health.answered(at(30_000), at(30_010));
+        health.answered(at(30_010));
         assert_eq!(health.expected(at(30_010)), Link::Reachable);
     }
 
@@ -212,21 +222,22 @@ mod tests {
     #[test]
     fn one_slow_url_does_not_make_a_busy_backend_slow() {
         let (mut health, at) = health();
-        health.answered(at(2990), at(3000));
+        health.answered(at(3000));
         health.overdue(at(4000));
         health.failed(&Kind::ResponseTimeout(DEADLINE), at(0), at(5000));
         assert_eq!(health.link, Link::Reachable);
     }
 
     #[test]
-    fn a_late_answer_leaves_a_backend_slow_and_a_quick_one_does_not() {
+    fn a_slow_backend_is_reachable_after_any_answer_and_gone_after_a_timeout() {
         let (mut health, at) = health();
         health.overdue(at(4000));
-        health.answered(at(0), at(6000));
-        assert_eq!(health.expected(at(6000)), Link::Slow);
-        assert!(health.take_probe(at(6000)));
-        health.answered(at(6000), at(6100));
-        assert_eq!(health.expected(at(6100)), Link::Reachable);
+        assert_eq!(health.expected(at(4000)), Link::Slow);
+        health.answered(at(6000));
+        assert_eq!(health.expected(at(6000)), Link::Reachable);
+        health.overdue(at(11_000));
+        health.failed(&Kind::ResponseTimeout(DEADLINE), at(7000), at(127_000));
+        assert_eq!(health.expected(at(127_000)), Link::Gone);
     }
 
     #[test]

@@ -1,1 +1,0 @@
-//! Backends on a network that changes, and backends that bend the protocols.
