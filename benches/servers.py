@@ -159,7 +159,9 @@ def pannier_command(binary: Path, home: Path, port: int, admin: int) -> list[str
 
 
 @contextlib.contextmanager
-def running(command: list[str], port: int, home: Path, cpus: str = "") -> Iterator[int]:
+def running(
+    command: list[str], port: int, home: Path, cpus: str = "", host: str = "127.0.0.1"
+) -> Iterator[int]:
     """Runs a server until the block ends, and gives its process id once it listens."""
     pinned = ["taskset", "-c", cpus] if cpus else []
     log = home / f"{port}.log"
@@ -171,7 +173,7 @@ def running(command: list[str], port: int, home: Path, cpus: str = "") -> Iterat
         for _ in range(1200):
             with (
                 contextlib.suppress(OSError),
-                socket.create_connection(("127.0.0.1", port), 1),
+                socket.create_connection((host, port), 1),
             ):
                 break
             time.sleep(0.05)
