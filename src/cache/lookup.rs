@@ -120,7 +120,8 @@ impl<'a> Finder<'a> {
     ) -> Selected {
         let (rules, entry) = (self.rules, &newest.entry);
         let digest = rules.digest_for(query, entry, keying(query, base));
-        for digest in [digest, 0] {
+        let by_coding = rules.digests_by_coding(query, entry, keying(query, base));
+        for digest in by_coding.into_iter().chain([digest, 0]) {
             let found = self.inventory.get(store::variant_id(base, digest), now);
             if let Some(found) = found.await.filter(|it| rules.is_for(query, &it.entry)) {
                 return Selected::Variant(found);

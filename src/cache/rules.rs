@@ -161,10 +161,15 @@ impl CacheRules {
         (like.record.variant).digest_for(query.headers(), keying, &self.keys)
     }
 
+    /// The digests that responses with the Vary field of `like` have in the codings that `query` accepts.
+    pub fn digests_by_coding(&self, query: &Query, like: &Entry, keying: Keying) -> Vec<u128> {
+        (like.record.variant).digests_by_coding(query.headers(), keying, &self.keys)
+    }
+
     /// `query` matches the entry's Vary field.
     pub fn selects(&self, query: &Query, entry: &Entry) -> bool {
         let keying = entry.record.provenance.audience.keying();
-        (entry.record.variant).matches(query.headers(), keying, &self.keys)
+        (entry.record.variant).suits(&entry.fields, query.headers(), keying, &self.keys)
     }
 
     /// Every check but Vary that stands between an entry and a request.

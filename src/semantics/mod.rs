@@ -2,6 +2,7 @@
 
 mod age;
 mod audience;
+pub mod coding;
 pub mod conditional;
 mod date;
 mod directives;

@@ -1,11 +1,15 @@
 //! Which requests a stored response is for, by its Vary field (RFC 9111 §4.1). Only a digest of the
 //! request's values is kept, so no secret reaches the disk.
+//!
+//! Accept-Encoding has many spellings and few outcomes. So the digest holds the coding that the
+//! response has in place of that field, and the copy serves every request that accepts the coding.
 
 use http::{HeaderMap, HeaderName, header};
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::coding::{self, IDENTITY};
 use super::user::{CREDENTIALS, normalised_cookies};
 use crate::message::{Fields, FieldsMut, list};
 
@@ -74,7 +78,8 @@ impl Variant {
             private: false,
             digest: 0,
         };
-        variant.digest = variant.digest_for(request, keying, keys);
+        let coding = variant.accepted_coding(response, request);
+        variant.digest = variant.digest_in(coding, request, keying, keys);
         variant
     }
 
@@ -83,8 +88,38 @@ impl Variant {
         self.digest
     }
 
-    /// The digest that a response with the same Vary would have, had `request` caused it.
+    /// The digest of exactly the values that `request` has for the fields that Vary names.
     pub fn digest_for(&self, request: &HeaderMap, keying: Keying, keys: &Keys) -> u128 {
+        self.digest_in(None, request, keying, keys)
+    }
+
+    /// The digests that responses with the same Vary would have in each coding that `request`
+    /// accepts; none if Vary does not name Accept-Encoding.
+    pub fn digests_by_coding(&self, request: &HeaderMap, keying: Keying, keys: &Keys) -> Vec<u128> {
+        (coding::COMMON.into_iter())
+            .filter(|coding| self.varies_by_coding() && coding::is_accepted(coding, request))
+            .map(|coding| self.digest_in(Some(coding), request, keying, keys))
+            .collect()
+    }
+
+    fn varies_by_coding(&self) -> bool {
+        !self.private && self.names.iter().any(|name| name == "accept-encoding")
+    }
+
+    /// The coding that stands for the Accept-Encoding of `request`, if one does.
+    fn accepted_coding(&self, response: &Fields, request: &HeaderMap) -> Option<&'static str> {
+        let coding = self.varies_by_coding().then(|| coding::of(response))??;
+        coding::is_accepted(coding, request).then_some(coding)
+    }
+
+    /// `coding`, if it is given, takes the place of the request's Accept-Encoding.
+    fn digest_in(
+        &self,
+        coding: Option<&str>,
+        request: &HeaderMap,
+        keying: Keying,
+        keys: &Keys,
+    ) -> u128 {
         let private = keying == Keying::Format1Private;
         if self.names.is_empty() && !private {
             return 0;
@@ -98,8 +133,10 @@ impl Variant {
         let credentials = CREDENTIALS.into_iter().filter(|_| private);
         for name in self.names.iter().map(String::as_str).chain(credentials) {
             digest.update(name.as_bytes());
-            let value = match (name, keying) {
-                ("cookie", Keying::Personal) => Some(normalised_cookies(request)),
+            let value = match (name, keying, coding) {
+                ("accept-encoding", _, Some(IDENTITY)) => None,
+                ("accept-encoding", _, Some(coding)) => Some(coding.into()),
+                ("cookie", Keying::Personal, _) => Some(normalised_cookies(request)),
                 _ => normalised(name, request),
             };
             if let Some(value) = value {
@@ -121,6 +158,24 @@ impl Variant {
         }
     }
 
+    /// This variant, which is `response`, may answer `request`.
+    pub fn suits(
+        &self,
+        response: &Fields,
+        request: &HeaderMap,
+        keying: Keying,
+        keys: &Keys,
+    ) -> bool {
+        let by_coding = |coding| {
+            self.names.len() == 1
+                || self.digest == self.digest_in(Some(coding), request, keying, keys)
+        };
+        self.accepted_coding(response, request)
+            .is_some_and(by_coding)
+            || self.matches(request, keying, keys)
+    }
+
+    /// `request` has exactly the values that the digest holds.
     pub fn matches(&self, request: &HeaderMap, keying: Keying, keys: &Keys) -> bool {
         self.digest == self.digest_for(request, keying, keys)
     }
@@ -236,7 +291,10 @@ fn copy<'a>(request: &HeaderMap, names: impl Iterator<Item = &'a str>) -> Fields
     out.freeze()
 }
 
-fn members<'a>(request: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+pub(super) fn members<'a>(
+    request: &'a HeaderMap,
+    name: &str,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     request
         .get_all(name)
         .into_iter()
@@ -244,7 +302,7 @@ fn members<'a>(request: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [
 }
 
 /// Splits `de;q=0.5` into the name and thousandths.
-fn weighted(member: &[u8]) -> (&[u8], u16) {
+pub(super) fn weighted(member: &[u8]) -> (&[u8], u16) {
     let mut parts = member.split(|&b| b == b';').map(<[u8]>::trim_ascii);
     let name = parts.next().unwrap_or_default();
     let weight = parts.next().map_or(Some(1.0), |parameter| {
@@ -307,6 +365,34 @@ mod tests {
             &keys
         ));
         assert!(!variant.matches(&request(&[("a", "1"), ("b", "2")]), Keying::Shared, &keys));
+    }
+
+    #[test]
+    fn one_copy_suits_every_spelling_that_accepts_its_coding() {
+        let (keys, shared) = (Keys::new(b"k"), Keying::Shared);
+        let from = |origin, codings| request(&[("origin", origin), ("accept-encoding", codings)]);
+        let gzip = Fields::from_iter([
+            ("Vary", "Accept-Encoding, Origin"),
+            ("Content-Encoding", "gzip"),
+        ]);
+        let plain = gzip.without(&["content-encoding"]).freeze();
+        for (response, origin, codings, suits) in [
+            (&gzip, "a", "deflate, gzip;q=0.5", true),
+            (&gzip, "a", "br, gzip;q=0", false),
+            (&gzip, "b", "gzip, br", false),
+            (&plain, "a", "zstd", true),
+            (&plain, "a", "gzip, identity;q=0", false),
+        ] {
+            let variant = Variant::of(response, shared, &from("a", "gzip, br"), &keys);
+            let asking = from(origin, codings);
+            assert_eq!(
+                variant.suits(response, &asking, shared, &keys),
+                suits,
+                "{codings}"
+            );
+            let tried = variant.digests_by_coding(&asking, shared, &keys);
+            assert_eq!(tried.contains(&variant.digest()), suits, "{codings}");
+        }
     }
 
     #[test]

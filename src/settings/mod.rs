@@ -86,12 +86,14 @@ pub struct Upstream {
     pub max_connections: usize,
     pub parent: Option<String>,
     pub no_parent: Vec<String>,
+    pub via: bool,
 }
 
 #[derive(Clone)]
 pub struct Link {
     pub deadline: Duration,
     pub metered: bool,
+    pub resume_within: Duration,
 }
 
 #[derive(Clone)]
@@ -202,10 +204,12 @@ impl Default for Settings {
                 max_connections: 2048,
                 parent: None,
                 no_parent: Vec::new(),
+                via: false,
             },
             link: Link {
                 deadline: seconds(4),
                 metered: false,
+                resume_within: seconds(30),
             },
             consistency: Consistency {
                 mode: Mode::default(),

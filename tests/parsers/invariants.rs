@@ -82,9 +82,9 @@ pub fn vary(input: &[u8]) {
         .add("Vary", "COOKIE")
         .freeze();
     let variant = Variant::of(&response, Keying::Shared, &request, &keys);
-    assert!(variant.matches(&request, Keying::Shared, &keys) && !variant.is_public());
+    assert!(variant.suits(&response, &request, Keying::Shared, &keys) && !variant.is_public());
     request.append("cookie", HeaderValue::from_static("other"));
-    assert!(!variant.matches(&request, Keying::Shared, &keys));
+    assert!(!variant.suits(&response, &request, Keying::Shared, &keys));
     assert!(!variant.is_first_choice(&response, &request));
 }
 

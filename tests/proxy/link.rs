@@ -299,7 +299,8 @@ fn offline_an_older_variant_will_do_if_the_newest_cannot_be_decoded() {
     proxy
         .run(proxy.cache().warm(url.parse().unwrap(), 100))
         .unwrap();
-    proxy.get(&url, &["Accept-Encoding: br"]);
+    let coded = proxy.get(&url, &["Accept-Encoding: br, identity;q=0"]);
+    assert_eq!(coded.text(), "coded");
     set_offline(&proxy, true);
     assert_eq!(proxy.get(&url, &["Accept-Encoding: gzip"]).text(), "plain");
 }

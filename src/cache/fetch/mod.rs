@@ -77,7 +77,7 @@ impl Fetcher {
         let hints = counters::labelled(registry, hints, "result", &[])?;
         Ok(Arc::new(Self {
             upstream,
-            via: Via::new(fastrand::u32(..)),
+            via: Via::new(fastrand::u32(..), settings.upstream.via),
             in_flight: InFlight::default(),
             uncacheable: Uncacheable::new(),
             fleet: FleetTier::new(settings, rules, state, inventory, registry)?,

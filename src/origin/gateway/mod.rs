@@ -274,7 +274,10 @@ fn forward_fields(headers: &mut HeaderMap, request_fields: &HeaderMap, peer: IpA
     if let Ok(chain) = HeaderValue::from_bytes(&chain.join(&b", "[..])) {
         headers.insert("x-forwarded-for", chain);
     }
-    headers.append(header::VIA, HeaderValue::from_static("1.1 pannier-origin"));
+    // A default nginx compresses no answer to a request with Via, so the gateway never starts one.
+    if headers.contains_key(header::VIA) {
+        headers.append(header::VIA, HeaderValue::from_static("1.1 pannier-origin"));
+    }
 }
 
 /// A redirect to the backend's own address would take the client past the gateway.

@@ -146,7 +146,7 @@ fn fields_of_one_hop_are_neither_passed_on_nor_stored() {
             "{}",
             request.head
         );
-        assert!(request.header("via").unwrap().contains("pannier"));
+        assert!(request.header("via").is_none() && request.header("cdn-loop").is_some());
     }
 }
 

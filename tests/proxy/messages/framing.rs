@@ -94,7 +94,7 @@ fn an_http_10_client_gets_no_chunks_and_no_interim_response() {
          HTTP/1.1 200 OK\r\n{FRESH}\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nbody\r\n0\r\n\r\n"
     );
     let backend = Backend::start(move |_| raw(response.clone()));
-    let proxy = Proxy::start(&[]);
+    let proxy = Proxy::start(&["upstream.via=true"]);
     for result in ["miss", "hit"] {
         let mut client = proxy.connect();
         let response = client
