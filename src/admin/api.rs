@@ -1,6 +1,7 @@
 //! The JSON under `/api/`. The request has already passed `guard::authorize`.
 
 use std::fmt::Display;
+use std::str::FromStr;
 
 use http::{StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
@@ -10,23 +11,22 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
+use super::detail::{self, Preview};
 use super::reply::{Reply, json, parameter};
 use super::wire::{
-    MAX_ENTRIES, Reloaded, Sample, Selection, Switch, SwitchPolicy, Ticket, Touched, Traffic, Warm,
-    Warmed,
+    ChangeIntercepted, Intercepted, MAX_ENTRIES, Reloaded, Selection, Switch, SwitchPolicy, Ticket,
+    Touched, Warm, Warmed,
 };
 use super::{Admin, Control};
-use crate::cache::{Outcome, WarmError};
+use crate::cache::WarmError;
 use crate::hints;
 use crate::message::Url;
 use crate::policy::{self, Spec};
-use crate::proxy::Recent;
-use crate::semantics::NotStored;
+use crate::proxy::{Captured, InterceptError};
 use crate::settings::{self, DEFAULT_PARTITION};
 
 const MAX_BODY_BYTES: usize = 256 << 10;
-/// For each list in the status, which the dashboard polls.
-const MAX_ROWS: usize = 100;
+const DEFAULT_ENTRIES: usize = 100;
 
 pub(super) struct ApiError {
     pub status: StatusCode,
@@ -49,6 +49,10 @@ impl ApiError {
         Self::new(StatusCode::INSUFFICIENT_STORAGE, cause)
     }
 
+    fn gone(message: &str) -> Self {
+        Self::new(StatusCode::NOT_FOUND, message)
+    }
+
     pub fn unknown() -> Self {
         Self::new(
             StatusCode::NOT_FOUND,
@@ -59,6 +63,12 @@ impl ApiError {
 
 fn ok(value: impl Serialize) -> Result<Reply, ApiError> {
     Ok(json(StatusCode::OK, &value))
+}
+
+/// The query's parameter of this name, if it has one.
+fn parsed<T: FromStr<Err: Display>>(uri: &Uri, name: &str) -> Result<Option<T>, ApiError> {
+    let value = parameter(uri, name).map(|text| text.parse()).transpose();
+    value.map_err(|error| ApiError::bad_request(format!("?{name}= cannot be read: {error}")))
 }
 
 impl Admin {
@@ -72,7 +82,13 @@ impl Admin {
         match name {
             "status" => ok(self.status()),
             "history" => ok(self.history.lock().samples()),
-            "requests" => ok(self.requests()),
+            "requests" => ok(detail::rows(&self.proxy)),
+            "detail" => ok(match self.named_request(uri)? {
+                Some(request) => detail::of_request(&self.proxy, request).await,
+                None => detail::of_url(&self.proxy, &url("url")?).await,
+            }),
+            "preview" => ok(self.preview(uri).await?),
+            "intercept" => ok(self.intercepted()),
             "misses" => ok(cache.offline_misses()),
             "offline" => ok(Switch {
                 on: cache.is_offline(),
@@ -82,11 +98,9 @@ impl Admin {
             }),
             "explain" => ok(cache.explain(&url("url")?).await),
             "entries" => {
-                let limit = parameter(uri, "limit").map_or(Ok(MAX_ROWS), |limit| limit.parse());
-                let limit =
-                    limit.map_err(|_| ApiError::bad_request("?limit= takes a whole number"))?;
+                let limit = parsed(uri, "limit")?.map_or(DEFAULT_ENTRIES, |n| MAX_ENTRIES.min(n));
                 let search = parameter(uri, "search").unwrap_or_default();
-                ok(cache.entries(&search, limit.min(MAX_ENTRIES)).await)
+                ok(cache.entries(&search, parsed(uri, "after")?, limit).await)
             }
             "policies" => ok((policy::table().iter().filter(|row| !row.offline))
                 .map(|row| json!({"name": row.name, "summary": row.summary}))
@@ -119,6 +133,14 @@ impl Admin {
                 saved.map_err(lost).map_err(ApiError::unsaved)?;
                 ok(Switch { on })
             }
+            "intercept" => {
+                let ChangeIntercepted { add, remove } = read(body).await?;
+                match self.proxy.intercepted().change(&add, &remove).await {
+                    Ok(()) => ok(self.intercepted()),
+                    Err(error @ InterceptError::Unsaved(_)) => Err(ApiError::unsaved(error)),
+                    Err(error) => Err(ApiError::bad_request(error)),
+                }
+            }
             "clear-misses" => {
                 let entries = cache.offline_misses().len() as u64;
                 cache.clear_offline_misses();
@@ -142,78 +164,35 @@ impl Admin {
         }
     }
 
-    pub(super) fn traffic(&self) -> Traffic {
-        let all = self.proxy.request_log().totals();
-        let mut totals = Sample {
-            at: self.clock.now().steady().since(self.started).as_millis() as u64,
-            ..Sample::default()
-        };
-        for one in all {
-            totals.bytes_served += one.bytes;
-            if one.result.saves_bytes() {
-                totals.hits += one.requests;
-                totals.bytes_saved += one.bytes;
-            }
-            if one.result.saves_bytes() || one.result == Outcome::Miss {
-                totals.lookups += one.requests;
-            }
-        }
-        let by_result = all
-            .map(|one| (one.result.name().to_owned(), one.requests))
-            .into();
-        Traffic { by_result, totals }
+    /// The recent request that `?request=` names, if there is such a parameter.
+    fn named_request(&self, uri: &Uri) -> Result<Option<Captured>, ApiError> {
+        let id = parsed(uri, "request")?;
+        id.map(|id| self.recent_request(id)).transpose()
     }
 
-    fn status(&self) -> Value {
-        fn first<T>(rows: &[T]) -> &[T] {
-            &rows[..rows.len().min(MAX_ROWS)]
-        }
-        let cache = self.proxy.cache();
-        let misses = cache.offline_misses();
-        let mut links = cache.upstream().links();
-        links.sort_by_cached_key(|it| {
-            (
-                it.link == crate::upstream::Link::Reachable,
-                it.origin.clone(),
-            )
-        });
-        let setup = (!self.is_sidecar).then(|| super::reachable(self.addresses.proxy));
-        json!({
-            "version": env!("CARGO_PKG_VERSION"),
-            "proxy": self.addresses.proxy,
-            "setup_url": setup.map(|address| format!("http://{address}/")),
-            "needs_password": self.needs_password,
-            "intercept": self.intercept,
-            "ready": cache.is_ready(),
-            "writable": cache.is_writable(),
-            "offline": cache.is_offline(),
-            "metered": cache.is_metered(),
-            "traffic": self.traffic(),
-            "partitions": cache.partitions(),
-            "links": first(&links),
-            "link_count": links.len(),
-            "tunnelled": first(&self.proxy.tunnelled()),
-            "offline_misses": first(&misses),
-            "offline_miss_count": misses.len(),
-        })
+    fn recent_request(&self, id: u64) -> Result<Captured, ApiError> {
+        let found = self.proxy.request_log().recent().get(id);
+        found.ok_or_else(|| ApiError::gone("this request is no longer among the latest"))
     }
 
-    /// The latest requests, each with its reason as a sentence too where there is one.
-    fn requests(&self) -> Value {
-        let explained = |recent: Recent| {
-            let known = NotStored::ALL
-                .iter()
-                .find(|it| Some(it.token()) == recent.reason);
-            let mut row = json!(recent);
-            row["why_not"] = json!(known.map(|it| it.sentence()));
-            row
-        };
-        self.proxy
-            .request_log()
-            .recent()
-            .into_iter()
-            .map(explained)
-            .collect()
+    async fn preview(&self, uri: &Uri) -> Result<Preview, ApiError> {
+        if let Some(request) = self.named_request(uri)? {
+            let preview = detail::preview_sent(request).await;
+            return preview.ok_or_else(|| ApiError::gone("this request's body was not kept"));
+        }
+        let entry = parsed(uri, "entry")?
+            .ok_or_else(|| ApiError::bad_request("name a ?request= or an ?entry="))?;
+        (detail::preview_stored(&self.proxy, entry).await)
+            .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?
+            .ok_or_else(|| ApiError::gone("this copy is no longer stored"))
+    }
+
+    fn intercepted(&self) -> Intercepted {
+        let patterns = self.proxy.intercepted().patterns();
+        Intercepted {
+            hosts: patterns.all(),
+            configured: patterns.configured,
+        }
     }
 
     async fn reload(&self) -> Result<Reloaded, ApiError> {

@@ -4,11 +4,13 @@
 mod address;
 mod api;
 mod credentials;
+mod detail;
 mod guard;
 mod history;
 mod reply;
 mod server;
 mod setup;
+mod status;
 pub mod wire;
 
 use std::net::{IpAddr, SocketAddr};
@@ -47,7 +49,6 @@ pub struct Admin {
     /// A sidecar's own address belongs to its backend, so it has no set-up page there.
     is_sidecar: bool,
     needs_password: bool,
-    intercept: Vec<String>,
 }
 
 /// What the admin API asks of the daemon that owns it.
@@ -94,7 +95,6 @@ impl Admin {
             addresses,
             is_sidecar: settings.proxy.backend.is_some(),
             needs_password: settings.access.password.is_some(),
-            intercept: settings.tls.intercept.clone(),
             proxy,
             registry,
             clock,

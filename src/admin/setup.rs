@@ -15,7 +15,6 @@ use crate::tls::Ca;
 pub struct SetupPage {
     data_dir: PathBuf,
     has_password: bool,
-    intercepts: bool,
 }
 
 impl SetupPage {
@@ -23,7 +22,6 @@ impl SetupPage {
         Self {
             data_dir: settings.cache.data_dir.clone(),
             has_password: settings.access.password.is_some(),
-            intercepts: !settings.tls.intercept.is_empty(),
         }
     }
 
@@ -68,14 +66,9 @@ impl SetupPage {
             true => "This proxy asks for a password, with any user name. ",
             false => "",
         };
-        let intercept_note = match self.intercepts {
-            true => "Only the hosts in <code>tls.intercept</code> are decrypted.",
-            false => "No host is decrypted yet: list yours in <code>tls.intercept</code>.",
-        };
         let page = include_str!("assets/setup.html")
             .replace("{check_host}", OWN_HOST)
             .replace("{password_note}", password_note)
-            .replace("{intercept_note}", intercept_note)
             .replace("{port}", &port.to_string())
             .replace("{host}", &escape_html(host));
         let mut page = reply(StatusCode::OK, HTML, page);

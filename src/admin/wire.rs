@@ -30,6 +30,22 @@ pub struct SwitchPolicy {
     pub partition: Option<String>,
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ChangeIntercepted {
+    #[serde(default)]
+    pub add: Vec<String>,
+    #[serde(default)]
+    pub remove: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Intercepted {
+    pub hosts: Vec<String>,
+    /// Those of them that `tls.intercept` lists.
+    pub configured: Vec<String>,
+}
+
 /// What to purge, pin or unpin.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

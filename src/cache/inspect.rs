@@ -1,16 +1,26 @@
 //! What the cache holds and how its policies do, for people and for the metrics.
 
+use std::io;
+
+use http::HeaderName;
 use serde::Serialize;
 
 use super::Cache;
-use super::inventory::PartitionView;
+use super::inventory::{Inventory, PartitionView, Position};
+use super::nearest::{Nearest, nearest};
+use super::query::Query;
 use crate::hints::Hint;
-use crate::message::Url;
-use crate::semantics::{Audience, NotStored};
+use crate::message::{Fields, Selector, Url};
+use crate::semantics::{Audience, Identifier, NotStored, Permission, Users};
 use crate::store::{self, Found};
 
 /// The most users' copies that the explanation of one URL lists.
 const MAX_USERS_SHOWN: usize = 100;
+/// The most entries that one pass over the table picks for a search to read.
+const MAX_BATCH: usize = 1 << 17;
+/// The most entries that are read to find the nearest URL: under the same path, in the same
+/// folder, and on the same host.
+const MAX_COMPARED: usize = 500;
 
 #[derive(Debug, Serialize)]
 pub struct EntryView {
@@ -34,6 +44,33 @@ pub struct EntryView {
     pub format_1: bool,
     pub hint: Option<Hint>,
     pub groups: Vec<String>,
+    /// Names the entry in the API, and its place in the listing.
+    pub cursor: Position,
+    /// Set where a request is explained.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fit: Option<Fit>,
+}
+
+/// Whether a stored copy can answer a certain request when its backend is gone, or why not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fit {
+    Fits,
+    /// It is stale, and the backend or the request forbade using it unchecked.
+    MustRevalidate,
+    Partial,
+    /// The request differs in a field that Vary names.
+    OtherVariant,
+    OtherUser,
+    /// It was stored under another rule or setting, or came from where this client may not reach.
+    NotAllowed,
+}
+
+/// A stored response's fields, and the start of its body.
+pub struct Excerpt {
+    pub fields: Fields,
+    pub start: Vec<u8>,
+    pub length: u64,
 }
 
 #[derive(Debug, Serialize)]
@@ -49,6 +86,8 @@ pub struct Explanation {
     /// With no variants: a word and a sentence on why.
     pub reason: Option<&'static str>,
     pub why_not: Option<&'static str>,
+    /// With no variants: the stored URL that is most like it.
+    pub nearest: Option<Nearest>,
 }
 
 impl Cache {
@@ -56,56 +95,109 @@ impl Cache {
         self.inventory.partitions()
     }
 
-    /// Up to `limit` entries whose URLs hold `search` in any letter case, the last used first.
-    pub async fn entries(&self, search: &str, limit: usize) -> Vec<EntryView> {
-        let mut ids: Vec<_> = self
-            .inventory
-            .all()
-            .map(|(id, it)| (it.last_used, it.generation, id))
-            .collect();
-        ids.sort_unstable_by(|a, b| b.cmp(a));
-        let (search, mut views) = (search.to_ascii_lowercase(), Vec::new());
-        for (_, _, id) in ids {
-            if views.len() >= limit {
+    /// Up to `limit` entries whose URLs hold `search` in any letter case, the last used first,
+    /// from the one that follows `after`.
+    pub async fn entries(
+        &self,
+        search: &str,
+        mut after: Option<Position>,
+        limit: usize,
+    ) -> Vec<EntryView> {
+        let (search, mut views, mut batch) = (search.to_ascii_lowercase(), Vec::new(), limit);
+        let is_wanted = |found: &Found| {
+            let url = found.entry.record.url.as_str();
+            url.to_ascii_lowercase().contains(&search)
+        };
+        while views.len() < limit {
+            let positions = self.select(move |all| all.page(after, batch)).await;
+            for &position in &positions {
+                tokio::task::coop::consume_budget().await;
+                let found = self.inventory.peek(position.id).await.filter(is_wanted);
+                views.extend(found.map(|found| self.view(found, position)));
+                if views.len() == limit {
+                    break;
+                }
+            }
+            if positions.len() < batch {
                 break;
             }
-            tokio::task::coop::consume_budget().await;
-            let is_wanted = |found: &Found| {
-                found
-                    .entry
-                    .record
-                    .url
-                    .as_str()
-                    .to_ascii_lowercase()
-                    .contains(&search)
-            };
-            views.extend(
-                self.inventory
-                    .peek(id)
-                    .await
-                    .filter(is_wanted)
-                    .map(|found| self.view(found)),
-            );
+            // Few entries match, so each pass picks more of them.
+            (after, batch) = (positions.last().copied(), (8 * batch).min(MAX_BATCH));
         }
         views
     }
 
+    /// Runs a pass over the table off the async workers.
+    async fn select(
+        &self,
+        pass: impl FnOnce(&Inventory) -> Vec<Position> + Send + 'static,
+    ) -> Vec<Position> {
+        let inventory = self.inventory.clone();
+        let selected = tokio::task::spawn_blocking(move || pass(&inventory));
+        selected.await.unwrap_or_default()
+    }
+
+    /// The entry with this cursor and up to `most` bytes of its body, unless it is gone.
+    pub async fn excerpt(&self, entry: Position, most: usize) -> io::Result<Option<Excerpt>> {
+        let Some(Found { entry, .. }) = self.inventory.peek(entry.id).await else {
+            return Ok(None);
+        };
+        Ok(Some(Excerpt {
+            start: self.inventory.read_start(&entry, most).await?,
+            fields: entry.fields.clone(),
+            length: entry.record.length,
+        }))
+    }
+
+    /// The fields that `user` makes credentials for `url`.
+    pub fn credential_fields(&self, url: &Url) -> Vec<HeaderName> {
+        let rule = self.rules.rule_for(url);
+        let Users::By(named) = self.rules.users(rule.as_deref()) else {
+            return Vec::new();
+        };
+        let field = |it: &Identifier| match it {
+            Identifier::Header(name) => Some(name.clone()),
+            _ => None,
+        };
+        named.iter().filter_map(field).collect()
+    }
+
     pub async fn explain(&self, url: &Url) -> Explanation {
+        self.explanation(url, None).await
+    }
+
+    /// As [`Self::explain`], with how each copy fits the request, the best first.
+    pub async fn explain_request(&self, query: &Query) -> Explanation {
+        let mut explanation = self.explanation(&query.url, Some(query)).await;
+        explanation.variants.sort_by_key(|it| it.fit);
+        explanation
+    }
+
+    async fn explanation(&self, url: &Url, query: Option<&Query>) -> Explanation {
         let key = self.rules.key_of(url);
         let id = store::url_id(&key);
         let mut variants = Vec::new();
-        let personal = self
+        let own = query.and_then(Query::own_id).into_iter();
+        let own = own.flat_map(|base| self.inventory.ids_of(base));
+        let mut ids: Vec<_> = self.inventory.ids_of(id).into_iter().chain(own).collect();
+        for id in self
             .inventory
             .personal(id)
             .into_iter()
-            .take(MAX_USERS_SHOWN);
-        for id in self.inventory.ids_of(id).into_iter().chain(personal) {
-            let found = self
-                .inventory
-                .peek(id)
-                .await
-                .filter(|found| found.entry.record.url == key);
-            variants.extend(found.map(|found| self.view(found)));
+            .take(MAX_USERS_SHOWN)
+        {
+            if !ids.contains(&id) {
+                ids.push(id);
+            }
+        }
+        for position in ids.into_iter().filter_map(|id| self.inventory.position(id)) {
+            let found = self.inventory.peek(position.id).await;
+            if let Some(found) = found.filter(|found| found.entry.record.url == key) {
+                variants.push(EntryView {
+                    fit: query.map(|query| self.fit(query, found.clone())),
+                    ..self.view(found, position)
+                });
+            }
         }
         let (rule, options) = (self.rules.rule_for(url), self.rules.options_for(url));
         let reason = match () {
@@ -125,12 +217,56 @@ impl Cache {
             why_not: reason
                 .map(NotStored::sentence)
                 .or(variants.is_empty().then_some(never_seen)),
+            nearest: match variants.is_empty() {
+                true => self.nearest(&key).await,
+                false => None,
+            },
             key,
             variants,
         }
     }
 
-    fn view(&self, found: Found) -> EntryView {
+    fn fit(&self, query: &Query, found: Found) -> Fit {
+        let now = self.inventory.now().steady();
+        let stored = self.rules.freshness_for(query, found, now);
+        let entry = &stored.entry;
+        let is_usable =
+            stored.freshness.is_fresh() || stored.freshness.usable_when_cut_off(&query.directives);
+        match self.rules.permission(query, entry) {
+            Permission::Denied if entry.record.provenance.audience.is_personal() => Fit::OtherUser,
+            Permission::Denied | Permission::WhenOffline => Fit::NotAllowed,
+            _ if !self.rules.selects(query, entry) => Fit::OtherVariant,
+            _ if !entry.is_whole() => Fit::Partial,
+            _ if !is_usable => Fit::MustRevalidate,
+            _ => Fit::Fits,
+        }
+    }
+
+    async fn nearest(&self, key: &Url) -> Option<Nearest> {
+        let path = key.path().trim_end_matches('/');
+        let folder = path.rsplit_once('/').map_or("", |(folder, _)| folder);
+        for selector in [
+            Selector::Path(key.clone()),
+            Selector::Folder(key.with_path(folder)),
+            Selector::Host(key.host().to_owned()),
+        ] {
+            let mut urls = Vec::new();
+            let pass = move |all: &Inventory| all.last_used_of(&selector, MAX_COMPARED);
+            for position in self.select(pass).await {
+                tokio::task::coop::consume_budget().await;
+                let found = self.inventory.peek(position.id).await;
+                urls.extend(found.map(|it| it.entry.record.url.clone()));
+            }
+            let key = key.clone();
+            let compared = tokio::task::spawn_blocking(move || nearest(&key, urls));
+            if let Ok(Some(nearest)) = compared.await {
+                return Some(nearest);
+            }
+        }
+        None
+    }
+
+    fn view(&self, found: Found, cursor: Position) -> EntryView {
         let options = self.rules.options_for(&found.entry.record.url);
         let stored = self
             .rules
@@ -153,6 +289,8 @@ impl Cache {
             format_1: record.provenance.audience == Audience::Format1Unknown,
             hint: record.hint,
             groups: record.groups.clone(),
+            cursor,
+            fit: None,
         }
     }
 }

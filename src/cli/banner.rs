@@ -42,7 +42,7 @@ fn compose(
         None => format!("curl -i -x {local} http://example.com/"),
     };
     let https = match settings.tls.intercept.as_slice() {
-        [] => "tunnelled; to cache a host, add --set tls.intercept=HOST".to_owned(),
+        [] => "tunnelled; to cache a host, run `pannier intercept add HOST`".to_owned(),
         hosts => format!(
             "cached for {}; `pannier ca` prints the CA",
             hosts.join(", ")

@@ -133,7 +133,9 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
     let outcome = runtime.block_on(async {
         let mut signals = Signals::new()?;
         let mut daemon = Daemon::start(&settings, Clock::system()).await?;
-        banner::show(&settings, daemon.address, daemon.admin_address);
+        let mut in_force = settings.clone();
+        in_force.tls.intercept = daemon.proxy.intercepted().patterns().all();
+        banner::show(&in_force, daemon.address, daemon.admin_address);
         daemon.wait_for_stop(&mut signals, &sources).await;
         tracing::info!("draining; a second signal stops at once");
         let cache = daemon.proxy.cache().clone();

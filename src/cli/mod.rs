@@ -9,6 +9,7 @@ mod control;
 pub mod daemon;
 mod dashboard;
 mod health;
+mod intercept;
 mod ls;
 mod manual;
 mod origin;
@@ -70,6 +71,9 @@ enum Command {
     Offline(switch::OfflineArgs),
     /// Download nothing in the background
     Metered(switch::Args),
+    /// Change the hosts whose HTTPS is decrypted and cached, with no restart
+    #[command(subcommand)]
+    Intercept(intercept::Command),
     /// Switch the running proxy's eviction policy, keeping every entry
     Policy(switch::PolicyArgs),
     /// Have the running proxy read its rules and partitions again, and reopen its access log
@@ -110,6 +114,7 @@ pub fn run() -> ExitCode {
         Command::Warm(args) => warm::run(args),
         Command::Offline(args) => switch::offline(args),
         Command::Metered(args) => switch::metered(args),
+        Command::Intercept(command) => intercept::run(command),
         Command::Policy(args) => switch::policy(args),
         Command::Reload(target) => control::reload(target),
         Command::Stop(target) => control::stop(target),

@@ -88,6 +88,20 @@ struct Explanation {
     forced_lifetime_seconds: Option<u64>,
     why_not: Option<String>,
     variants: Vec<Variant>,
+    nearest: Option<Nearest>,
+}
+
+#[derive(Deserialize)]
+struct Nearest {
+    url: String,
+    differences: Vec<Difference>,
+}
+
+#[derive(Deserialize)]
+struct Difference {
+    part: String,
+    asked: Option<String>,
+    stored: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -195,7 +209,8 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
     if !status.tunnelled.is_empty() {
         lines.extend([
             String::new(),
-            "Tunnelled the most, so not cached (see tls.intercept)".to_owned(),
+            "Tunnelled the most, so not cached (`pannier intercept add HOST` changes that)"
+                .to_owned(),
         ]);
         lines.extend(
             (status.tunnelled.iter().take(5))
@@ -269,6 +284,16 @@ fn explanation(url: &Url, it: Explanation) -> Vec<String> {
         },
     ));
     lines.extend(it.why_not.map(|why| row("Stored", format!("no: {why}"))));
+    if let Some(nearest) = it.nearest {
+        lines.push(row("Nearest", nearest.url));
+        lines.extend(nearest.differences.into_iter().map(|it| {
+            let [asked, stored] = [it.asked, it.stored].map(|it| it.unwrap_or("none".into()));
+            row(
+                "Differs",
+                format!("{}: {asked} here, {stored} there", it.part),
+            )
+        }));
+    }
     for variant in it.variants {
         let mut facts = vec![format!("yes: status {}", variant.status)];
         facts.push(match variant.held < variant.length {

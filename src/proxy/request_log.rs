@@ -1,41 +1,18 @@
 //! Where each finished request is recorded: the metrics, the list of recent requests, the access log.
 
-use std::collections::VecDeque;
-use std::net::IpAddr;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
 };
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use super::access_log::{AccessLog, Record};
+use super::recent::{RecentRequests, Seen};
 use crate::cache::Outcome;
-use crate::clock::{Clock, Timestamp};
+use crate::clock::Clock;
+use crate::semantics::NotStored;
 use crate::settings;
-
-const MAX_RECENT: usize = 200;
-/// A recent request's URL is cut to this.
-const MAX_RECENT_URL: usize = 2048;
-
-#[derive(Clone, Debug, Serialize)]
-pub struct Recent {
-    pub time: Timestamp,
-    pub client: IpAddr,
-    pub method: String,
-    pub url: String,
-    pub status: u16,
-    pub result: Outcome,
-    pub reason: Option<&'static str>,
-    pub bytes: u64,
-    #[serde(rename = "ms", serialize_with = "as_milliseconds")]
-    pub elapsed: Duration,
-}
-
-fn as_milliseconds<S: Serializer>(time: &Duration, out: S) -> Result<S::Ok, S::Error> {
-    out.serialize_f64(time.as_secs_f64() * 1000.0)
-}
 
 /// The requests with one result since the start.
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -54,7 +31,9 @@ struct Series {
 
 pub struct RequestLog {
     series: [Series; Outcome::ALL.len()],
-    recent: Mutex<VecDeque<Recent>>,
+    /// Each reason's token, with its counter.
+    not_stored: Vec<(&'static str, IntCounter)>,
+    recent: RecentRequests,
     log: Option<AccessLog>,
     clock: Clock,
 }
@@ -90,9 +69,19 @@ impl RequestLog {
             bytes: bytes.with_label_values(&[outcome.name()]),
             latency: latency.with_label_values(&[outcome.name()]),
         });
+        let about = Opts::new(
+            "pannier_not_stored_total",
+            "Backends' answers to clients that were not stored.",
+        );
+        let by_reason = IntCounterVec::new(about, &["reason"])?;
+        registry.register(Box::new(by_reason.clone()))?;
+        let not_stored = (NotStored::ALL.iter())
+            .map(|it| (it.token(), by_reason.with_label_values(&[it.token()])))
+            .collect();
         Ok(Self {
             series,
-            recent: Mutex::default(),
+            not_stored,
+            recent: RecentRequests::new(clock.clone()),
             log: AccessLog::open(settings)?,
             clock,
         })
@@ -105,7 +94,14 @@ impl RequestLog {
         series.latency.observe(latency.as_secs_f64());
     }
 
-    pub(super) fn record(&self, record: &Record<'_>) {
+    /// Counts an answer from a backend, if `reason` is one for not storing it.
+    pub(super) fn count_not_stored(&self, reason: &str) {
+        if let Some((_, counter)) = self.not_stored.iter().find(|it| it.0 == reason) {
+            counter.inc();
+        }
+    }
+
+    pub(super) fn record(&self, record: &Record<'_>, seen: Seen<'_>) {
         self.series[record.outcome as usize]
             .bytes
             .inc_by(record.bytes);
@@ -113,34 +109,7 @@ impl RequestLog {
         if let Some(log) = &self.log {
             log.write(time, record);
         }
-        // Skip the list if its lock is busy. At such a load it turns over too fast for a gap to show.
-        let Some(mut recent) = self.recent.try_lock() else {
-            return;
-        };
-        let oldest = if recent.len() == MAX_RECENT {
-            recent.pop_back()
-        } else {
-            None
-        };
-        let (mut method, mut url) = oldest.map(|it| (it.method, it.url)).unwrap_or_default();
-        for (text, new) in [
-            (&mut method, record.method.as_str()),
-            (&mut url, record.target),
-        ] {
-            text.clear();
-            text.push_str(&new[..new.floor_char_boundary(MAX_RECENT_URL)]);
-        }
-        recent.push_front(Recent {
-            time: time.into(),
-            client: record.client,
-            method,
-            url,
-            status: record.status.as_u16(),
-            result: record.outcome,
-            reason: record.reason,
-            bytes: record.bytes,
-            elapsed: record.elapsed,
-        });
+        self.recent.add(time.into(), record, seen);
     }
 
     pub(super) fn flush(&self) {
@@ -152,9 +121,8 @@ impl RequestLog {
         self.log.iter().for_each(AccessLog::reopen);
     }
 
-    /// The latest first.
-    pub fn recent(&self) -> Vec<Recent> {
-        self.recent.lock().iter().cloned().collect()
+    pub fn recent(&self) -> &RecentRequests {
+        &self.recent
     }
 
     pub fn totals(&self) -> [Totals; Outcome::ALL.len()] {

@@ -15,6 +15,7 @@ use tracing::Span;
 use super::Proxy;
 use super::access_log::Record;
 use super::peer::Peer;
+use super::recent::{BodyStart, ResponseHead, Seen};
 use super::request_log::RequestLog;
 use crate::cache::{CacheStatus, Outcome, Query, Reply};
 use crate::message::{Body, BoxError, Fields};
@@ -31,6 +32,24 @@ enum Subject {
     Other(Method, String),
     /// A CONNECT that was accepted. It is logged when its tunnel ends.
     Tunnel,
+}
+
+impl Subject {
+    /// The method and the target, as they are logged. An accepted CONNECT has none yet.
+    fn line(&self) -> Option<(&Method, &str)> {
+        match self {
+            Self::Query(query) => Some((&query.head.method, query.url.as_str())),
+            Self::Other(method, target) => Some((method, target)),
+            Self::Tunnel => None,
+        }
+    }
+
+    fn query(&self) -> Option<&Query> {
+        match self {
+            Self::Query(query) => Some(query),
+            _ => None,
+        }
+    }
 }
 
 impl Answered {
@@ -93,14 +112,12 @@ impl Proxy {
     /// The reply as the client is to have it. A whole body is logged now, and a stream when it ends.
     pub(super) fn finish(&self, peer: &Peer, answered: Answered, started: Instant) -> Reply {
         let Answered { mut reply, subject } = answered;
-        let (method, target) = match &subject {
-            Subject::Query(query) => {
-                self.translate_reply(peer, query, &mut reply);
-                (&query.head.method, query.url.as_str())
-            }
-            Subject::Other(method, target) => (method, target.as_str()),
-            Subject::Tunnel => return reply,
+        let Some((method, target)) = subject.line() else {
+            return reply;
         };
+        if let Some(query) = subject.query() {
+            self.translate_reply(peer, query, &mut reply);
+        }
         let is_own = reply.cache.forward.is_none() && !reply.cache.outcome.saves_bytes();
         if is_own {
             let date = httpdate::fmt_http_date(self.clock.now().system_time());
@@ -122,8 +139,15 @@ impl Proxy {
             "answered"
         );
         self.request_log.count(outcome, elapsed);
+        if let Some(reason) = reason.filter(|_| reply.cache.forward.is_some()) {
+            self.request_log.count_not_stored(reason);
+        }
+        let mut body_start = self.request_log.recent().body_start(&reply.cache);
         if let Body::Whole(bytes) = &reply.body {
-            self.request_log.record(&Record {
+            if let Some(start) = &mut body_start {
+                start.extend(bytes);
+            }
+            let record = Record {
                 client,
                 method,
                 target,
@@ -132,7 +156,18 @@ impl Proxy {
                 reason,
                 bytes: bytes.len() as u64,
                 elapsed,
-            });
+            };
+            let seen = Seen {
+                query: subject.query(),
+                response: Some(ResponseHead {
+                    fields: &reply.fields,
+                    age: reply.age,
+                    cache: &reply.cache,
+                }),
+                body: body_start,
+                server_name: None,
+            };
+            self.request_log.record(&record, seen);
             return reply;
         }
         reply.body = Body::stream(StreamedBody {
@@ -142,10 +177,12 @@ impl Proxy {
             request_log: self.request_log.clone(),
             span: Span::current(),
             client,
-            method: method.clone(),
-            target: target.to_owned(),
+            subject,
             status,
-            outcome,
+            fields: reply.fields.clone(),
+            age: reply.age,
+            cache: reply.cache,
+            body_start,
             reason,
             started,
             bytes: 0,
@@ -170,10 +207,12 @@ struct StreamedBody {
     request_log: Arc<RequestLog>,
     span: Span,
     client: IpAddr,
-    method: Method,
-    target: String,
+    subject: Subject,
     status: StatusCode,
-    outcome: Outcome,
+    fields: Fields,
+    age: Option<u32>,
+    cache: CacheStatus,
+    body_start: Option<BodyStart>,
     reason: Option<&'static str>,
     started: Instant,
     bytes: u64,
@@ -200,7 +239,11 @@ impl http_body::Body for StreamedBody {
                 Poll::Pending
             }
             Some(Ok(frame)) => {
-                this.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
+                let data = frame.data_ref().map_or(&[][..], |data| data);
+                this.bytes += data.len() as u64;
+                if let Some(start) = &mut this.body_start {
+                    start.extend(data);
+                }
                 Poll::Ready(Some(Ok(frame)))
             }
             None => Poll::Ready(None),
@@ -222,15 +265,29 @@ impl http_body::Body for StreamedBody {
 impl Drop for StreamedBody {
     fn drop(&mut self) {
         tracing::debug!(parent: &self.span, bytes = self.bytes, "the body ended");
-        self.request_log.record(&Record {
+        let Some((method, target)) = self.subject.line() else {
+            return;
+        };
+        let record = Record {
             client: self.client,
-            method: &self.method,
-            target: &self.target,
+            method,
+            target,
             status: self.status,
-            outcome: self.outcome,
+            outcome: self.cache.outcome,
             reason: self.reason,
             bytes: self.bytes,
             elapsed: self.started.elapsed(),
-        });
+        };
+        let seen = Seen {
+            query: self.subject.query(),
+            response: Some(ResponseHead {
+                fields: &self.fields,
+                age: self.age,
+                cache: &self.cache,
+            }),
+            body: self.body_start.take(),
+            server_name: None,
+        };
+        self.request_log.record(&record, seen);
     }
 }

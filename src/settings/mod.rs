@@ -21,7 +21,7 @@ pub use self::error::Error;
 pub use self::load::Effective;
 pub use self::rules::{Rule, Rules};
 pub use self::sources::Sources;
-pub use self::values::{address, live_policy};
+pub use self::values::{address, host_pattern, live_policy};
 use crate::consistency::{Lifetimes, Mode};
 use crate::message::Url;
 use crate::policy::{self, Objective, Spec};

@@ -205,7 +205,7 @@ kind!(Time: Duration, time, show_time);
 kind!(FiveTimes: [Duration; 5], five_times, |times| List::<Time>::show(&times.to_vec()));
 kind!(Address: SocketAddr, |given| address(&given.trimmed()?), |address| quoted(address));
 kind!(Network: IpNet, network, |network| quoted(network));
-kind!(HostPattern: String, host_pattern, |pattern| quoted(pattern));
+kind!(HostPattern: String, |given| host_pattern(&given.trimmed()?), |pattern| quoted(pattern));
 kind!(Backend: Url, backend, |url| quoted(url));
 kind!(Location: PathBuf, location, |path| quoted(path.display()));
 kind!(LivePolicy: Spec, |given| live_policy(&given.trimmed()?), |spec| quoted(spec));
@@ -287,8 +287,9 @@ fn network(given: Given<'_>) -> Result<IpNet, String> {
         .ok_or_else(|| format!("{text:?} is not an address or a range, such as 192.168.1.0/24"))
 }
 
-fn host_pattern(given: Given<'_>) -> Result<String, String> {
-    let pattern = given.trimmed()?.to_ascii_lowercase();
+/// An item of `tls.intercept`, in lower case.
+pub fn host_pattern(text: &str) -> Result<String, String> {
+    let pattern = text.to_ascii_lowercase();
     let allowed = |c: char| c.is_ascii_alphanumeric() || ".-_*:[]".contains(c);
     if pattern.is_empty() || !pattern.chars().all(allowed) {
         return Err(format!(

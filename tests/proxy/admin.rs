@@ -1,5 +1,7 @@
 //! The admin port's guards and API, and the set-up page on the proxy port.
 
+mod detail;
+
 use std::net::SocketAddr;
 
 use serde_json::{Value, json};
@@ -204,6 +206,10 @@ fn a_bad_api_request_is_told_why() {
         ("GET /api/purge", r#"{"select":"all"}"#, 404, "method"),
         ("GET /api/explain", "", 400, "?url="),
         ("GET /api/entries?limit=-1", "", 400, "?limit="),
+        ("GET /api/entries?after=7", "", 400, "`cursor`"),
+        ("GET /api/detail?request=7", "", 404, "no longer"),
+        ("GET /api/preview", "", 400, "?entry="),
+        ("GET /api/preview?entry=1-2-3", "", 404, "no longer"),
         (
             "POST /api/policy",
             r#"{"policy":"opt"}"#,
@@ -258,6 +264,52 @@ fn the_api_lists_requests_with_reasons_and_finds_entries() {
         (&found[0]["url"], found.get(1)),
         (&json!(backend.url("/Map")), None)
     );
+}
+
+#[test]
+fn pages_of_entries_hold_each_once_though_their_cursor_is_purged() {
+    let backend = Backend::start(|_| Answer::ok(&[FRESH], "body"));
+    let proxy = Proxy::start(&[]);
+    let url = |n: usize| backend.url(&format!("/{}/{n}", ["rare", "common"][(n % 7).min(1)]));
+    for n in 0..40 {
+        proxy.get(&url(n), &[]);
+        proxy.advance(n as u64 % 2);
+    }
+    eventually("all are stored", || {
+        proxy.metric("pannier_cache_entries") == 40.0
+    });
+    let pages = |search: &str, purging: bool| {
+        let (mut urls, mut after) = (Vec::new(), String::new());
+        loop {
+            let line = format!("GET /api/entries?limit=3&search={search}{after}");
+            let page = api(&proxy, &line, "").1.as_array().unwrap().clone();
+            urls.extend(page.iter().map(|it| it["url"].as_str().unwrap().to_owned()));
+            let Some(last) = page.get(2) else { return urls };
+            after = format!("&after={}", last["cursor"].as_str().unwrap());
+            if purging {
+                let select = json!({"select": {"url": last["url"]}});
+                api(&proxy, "POST /api/purge", &select.to_string());
+            }
+        }
+    };
+    assert_eq!(pages("rare", false), [35, 28, 21, 14, 7, 0].map(url));
+    assert_eq!(pages("", true), Vec::from_iter((0..40).rev().map(url)));
+}
+
+#[test]
+fn answers_that_are_not_stored_are_counted_by_reason() {
+    let backend = Backend::start(|request| match request.path() {
+        "/secret" => Answer::ok(&["Cache-Control: no-store"], "body"),
+        _ => Answer::ok(&[FRESH], "body"),
+    });
+    let proxy = Proxy::start(&[]);
+    for path in ["/secret", "/secret", "/public", "/public"] {
+        proxy.get(&backend.url(path), &[]);
+    }
+    proxy.request("POST", &backend.url("/form"), &[], b"x");
+    let count = |labels| proxy.metric(&format!("pannier_not_stored_total{labels}"));
+    let labels = ["{reason=\"no-store\"}", "{reason=\"method\"}", ""];
+    assert_eq!(labels.map(count), [2.0, 1.0, 3.0]);
 }
 
 #[test]

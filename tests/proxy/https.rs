@@ -366,3 +366,31 @@ fn http2_clients_are_told_the_stream_limit() {
             .any(|it| it == max_concurrent_streams_256)
     );
 }
+
+#[test]
+fn an_added_host_is_intercepted_at_once_and_its_open_tunnel_is_closed() {
+    let site = Site::start(H2);
+    let proxy = Proxy::start(&[&site.trusted()]);
+    let (authority, hosts) = (site.authority(), ["localhost".to_owned()]);
+    let mut tunnel = handshake(&proxy, &authority, "localhost", &site.certificate, H2).unwrap();
+    let list = proxy.daemon().proxy.intercepted();
+    proxy.run(list.change(&hosts, &[])).unwrap();
+    let closed = async {
+        let reading = async { tunnel.read_to_end(&mut Vec::new()).await };
+        tokio::time::timeout(std::time::Duration::from_secs(30), reading).await
+    };
+    assert!(proxy.run(closed).is_ok());
+    let mut session = Session::open(&proxy, &site, H2);
+    assert!(
+        session
+            .get(&site.url("/a"))
+            .cache_status()
+            .contains("stored")
+    );
+
+    proxy.run(list.change(&[], &hosts)).unwrap();
+    eventually("the intercepted connection is told to leave", || {
+        proxy.metric("pannier_client_connections") == 0.0
+    });
+    assert!(is_tunnelled(&proxy, &site, H2));
+}

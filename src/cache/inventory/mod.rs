@@ -14,6 +14,7 @@
 mod admission;
 mod body_writer;
 mod epochs;
+mod listing;
 mod loading;
 mod partition;
 mod partitions;
@@ -34,6 +35,7 @@ use smallvec::SmallVec;
 pub(super) use self::body_writer::{BodyWriter, FillKind};
 use self::epochs::Epochs;
 pub(super) use self::epochs::Ticket;
+pub use self::listing::Position;
 use self::loading::Loading;
 use self::partition::{Room, policy_hint};
 use self::partitions::Partitions;
@@ -159,10 +161,6 @@ impl Inventory {
 
     pub fn has_personal(&self, url: Id) -> bool {
         self.store.has_personal(url)
-    }
-
-    pub fn all(&self) -> impl Iterator<Item = (Id, Summary)> {
-        self.store.all()
     }
 
     /// This very version of the entry is still stored.

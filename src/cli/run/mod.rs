@@ -70,7 +70,7 @@ fn savings(before: &Traffic, after: &Traffic) -> String {
     }
     if tunnels > 0 {
         sentences.push(format!(
-            "{} tunnelled, so not cached; `pannier status` names the hosts to add to tls.intercept",
+            "{} tunnelled, so not cached; `pannier status` names the hosts for `pannier intercept add`",
             counted(tunnels, "connection was", "connections were")
         ));
     }

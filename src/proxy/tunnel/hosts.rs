@@ -21,12 +21,15 @@ pub struct Tunnelled {
     pub tunnels: u64,
     /// In both directions.
     pub bytes: u64,
+    /// Why its latest tunnel was not intercepted, as the access log has it.
+    pub reason: &'static str,
 }
 
 #[derive(Default)]
 pub(super) struct Counters {
     tunnels: AtomicU64,
     bytes: AtomicU64,
+    reason: Mutex<&'static str>,
 }
 
 impl Counters {
@@ -44,7 +47,7 @@ pub(super) struct Hosts {
 
 impl Hosts {
     /// Counts a tunnel to `host`. When the table is full, the hosts with the fewest bytes go.
-    pub fn open(&self, host: &str) -> Arc<Counters> {
+    pub fn open(&self, host: &str, reason: &'static str) -> Arc<Counters> {
         let mut relayed = self.relayed.lock();
         if relayed.len() >= MAX_HOSTS && !relayed.contains_key(host) {
             let mut all: Vec<_> = relayed.drain().collect();
@@ -53,6 +56,7 @@ impl Hosts {
         }
         let counters = relayed.entry(host.to_owned()).or_default();
         counters.tunnels.fetch_add(1, Relaxed);
+        *counters.reason.lock() = reason;
         counters.clone()
     }
 
@@ -61,6 +65,7 @@ impl Hosts {
             host: host.clone(),
             tunnels: counters.tunnels.load(Relaxed),
             bytes: counters.bytes.load(Relaxed),
+            reason: *counters.reason.lock(),
         };
         let mut rows: Vec<_> = self.relayed.lock().iter().map(row).collect();
         rows.sort_by(|a, b| b.bytes.cmp(&a.bytes).then_with(|| a.host.cmp(&b.host)));
@@ -87,10 +92,10 @@ mod tests {
     #[test]
     fn a_flood_of_hosts_is_bounded_and_spares_the_heaviest() {
         let hosts = Hosts::default();
-        hosts.open("film.test").add(1000);
+        hosts.open("film.test", "").add(1000);
         let target = |n| Url::new(true, &format!("{n}.test"), "/").unwrap();
         for n in 0..5000 {
-            hosts.open(target(n).host()).add(1);
+            hosts.open(target(n).host(), "").add(1);
             hosts.note_served(&target(n));
         }
         let rows = hosts.tunnelled();

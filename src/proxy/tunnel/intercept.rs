@@ -13,8 +13,10 @@ use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::Connect;
+use super::listed::InterceptedHosts;
 use crate::access::never_intercepted;
 use crate::clock::Clock;
 use crate::proxy::Proxy;
@@ -22,15 +24,18 @@ use crate::proxy::connections::ConnState;
 use crate::proxy::http1::Transport;
 use crate::proxy::target::{OWN_HOST, same_host};
 use crate::settings::Settings;
-use crate::tls::{Ca, Client, Hello, InterceptList, Leaves, REJECTION_MEMORY, Rejections};
+use crate::tls::{Ca, Client, Hello, Leaves, REJECTION_MEMORY, Rejections};
 
 /// A client that checks a pin does so after the handshake, and hangs up within this time.
 const PIN_CHECK: Duration = Duration::from_secs(2);
 /// Mail, LDAP, DNS, FTP, push and MQTT over TLS, whose clients often name no protocol.
 const NOT_HTTP_PORTS: [u16; 9] = [465, 636, 853, 990, 993, 995, 5223, 5228, 8883];
 
+/// The one reason for relaying that adding the host removes.
+pub(super) const NOT_LISTED: &str = "not-listed";
+
 pub(super) struct Interceptor {
-    list: InterceptList,
+    pub list: InterceptedHosts,
     data_dir: PathBuf,
     leaves: OnceCell<Leaves>,
     ca_error_logged: Once,
@@ -71,7 +76,7 @@ impl Interceptor {
         let handshakes = IntCounterVec::new(about, &["result"])?;
         registry.register(Box::new(handshakes.clone()))?;
         Ok(Self {
-            list: InterceptList::new(&settings.tls.intercept),
+            list: InterceptedHosts::open(settings),
             data_dir: settings.cache.data_dir.clone(),
             leaves: OnceCell::new(),
             ca_error_logged: Once::new(),
@@ -101,7 +106,7 @@ impl Interceptor {
             return Decision::Relay("never-intercepted");
         }
         if !self.covers(host, connect.target.port()) {
-            return Decision::Relay("not-listed");
+            return Decision::Relay(NOT_LISTED);
         }
         if connect.address().is_none() && !same_host(host, target) {
             return Decision::Relay("other-name");
@@ -215,6 +220,15 @@ impl Proxy {
             Err(_) => return,
         };
         let peer = connect.peer(Some(&client.host));
+        // Once its host is off the list, the client is told to reconnect. A task of its own waits
+        // for that, so that a request polls nothing more.
+        let (proxy, state, port) = (self.clone(), connection.clone(), connect.target.port());
+        let _watching = AbortOnDropHandle::new(tokio::spawn(async move {
+            let interceptor = &proxy.tunnels.interceptor;
+            let is_removed = || !interceptor.covers(&client.host, port);
+            interceptor.list.until(is_removed).await;
+            state.set_ending();
+        }));
         let (proxy, connection) = (self.clone(), connection.clone());
         if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
             Box::pin(proxy.serve_http2(stream, peer, connection)).await;

@@ -3,6 +3,7 @@
 
 mod hosts;
 mod intercept;
+mod listed;
 mod relay;
 mod sniff;
 
@@ -21,14 +22,16 @@ use prometheus::Registry;
 use tokio::time::sleep;
 use tracing::Instrument;
 
-use self::hosts::Hosts;
 pub use self::hosts::Tunnelled;
-use self::intercept::{Decision, Interceptor};
+use self::hosts::{Counters, Hosts};
+use self::intercept::{Decision, Interceptor, NOT_LISTED};
+pub use self::listed::{InterceptError, InterceptedHosts};
 use self::sniff::{Protocol, Replay};
 use super::access_log::Record;
 use super::connections::Registration;
 use super::peer::{Peer, Tunnel};
 use super::problem::Problem;
+use super::recent::Seen;
 use super::respond::Answered;
 use super::{OWN_HOST, Proxy};
 use crate::access::{self, Denied, EMULATOR_HOST, Reach};
@@ -40,7 +43,8 @@ use crate::upstream::{self, Io, Stream};
 
 /// How long a client may be silent before the backend is dialled in case it speaks first.
 const FIRST_BYTE_WAIT: Duration = Duration::from_millis(500);
-/// At shutdown, a tunnel is closed once it has been silent for this long.
+/// At shutdown, and when its host comes to be intercepted, a tunnel is closed once it has been
+/// silent for this long.
 const DRAIN_SILENCE: Duration = Duration::from_millis(500);
 
 /// What all tunnels share.
@@ -100,6 +104,10 @@ impl Proxy {
     /// The hosts whose traffic was relayed unseen, most bytes first.
     pub fn tunnelled(&self) -> Vec<Tunnelled> {
         self.tunnels.hosts.tunnelled()
+    }
+
+    pub fn intercepted(&self) -> &InterceptedHosts {
+        &self.tunnels.interceptor.list
     }
 
     pub(super) async fn connect(self: &Arc<Self>, peer: &Peer, mut head: Parts) -> Answered {
@@ -252,8 +260,15 @@ impl Proxy {
         let host = name.as_deref().unwrap_or(connect.target.host());
         self.request_log
             .count(Outcome::Tunnel, connect.started.elapsed());
-        let bytes = self.relay_for(Some(host), client, backend).await;
-        self.record_tunnel(connect, StatusCode::OK, reason, bytes);
+        let Tunnels { interceptor, hosts } = &self.tunnels;
+        let counters = hosts.open(host, reason);
+        // A client would go on using this tunnel for hours, and its host would stay uncached.
+        let is_added = || reason == NOT_LISTED && interceptor.covers(host, connect.target.port());
+        let added = interceptor.list.until(is_added);
+        let bytes = self
+            .relay_until(added, Some(&counters), client, backend)
+            .await;
+        self.record_tunnel(connect, host, StatusCode::OK, reason, bytes);
     }
 
     /// Waits for the first bytes of either side, and tells the protocol from them.
@@ -288,16 +303,18 @@ impl Proxy {
 
     /// Copies both ways until both sides have closed. Returns the bytes sent to the client.
     pub(super) async fn relay(&self, client: impl Io, backend: impl Io) -> u64 {
-        self.relay_for(None, client, backend).await
+        self.relay_until(std::future::pending(), None, client, backend)
+            .await
     }
 
-    async fn relay_for(
+    /// As [`Self::relay`], but ends at the first silence after `unwanted`.
+    async fn relay_until(
         &self,
-        host: Option<&str>,
+        unwanted: impl Future<Output = ()>,
+        counters: Option<&Counters>,
         mut client: impl Io,
         mut backend: impl Io,
     ) -> u64 {
-        let counters = host.map(|host| self.tunnels.hosts.open(host));
         let (moved, mut received) = (AtomicU64::new(0), 0);
         let relaying = relay::relay(&mut client, &mut backend, |up, down| {
             received += down;
@@ -305,7 +322,7 @@ impl Proxy {
             counters.iter().for_each(|counters| counters.add(up + down));
         });
         let drained = async {
-            self.draining.cancelled().await;
+            self.draining.run_until_cancelled(unwanted).await;
             loop {
                 sleep(DRAIN_SILENCE).await;
                 if moved.swap(0, Relaxed) == 0 {
@@ -336,18 +353,19 @@ impl Proxy {
     fn record_empty_tunnel(&self, connect: &Connect, status: StatusCode, reason: &'static str) {
         self.request_log
             .count(outcome_of(status), connect.started.elapsed());
-        self.record_tunnel(connect, status, reason, 0);
+        self.record_tunnel(connect, connect.target.host(), status, reason, 0);
     }
 
     fn record_tunnel(
         &self,
         connect: &Connect,
+        server_name: &str,
         status: StatusCode,
         reason: &'static str,
         bytes: u64,
     ) {
         tracing::debug!(status = status.as_u16(), reason, bytes, "the tunnel ended");
-        self.request_log.record(&Record {
+        let record = Record {
             client: connect.client.ip(),
             method: &Method::CONNECT,
             target: &connect.authority(),
@@ -356,7 +374,12 @@ impl Proxy {
             reason: Some(reason),
             bytes,
             elapsed: connect.started.elapsed(),
-        });
+        };
+        let seen = Seen {
+            server_name: Some(server_name),
+            ..Seen::default()
+        };
+        self.request_log.record(&record, seen);
     }
 }
 

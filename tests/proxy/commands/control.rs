@@ -6,7 +6,7 @@ use std::process::{Child, ChildStderr, Stdio};
 
 use serde_json::Value;
 
-use super::{pannier, refuses, says};
+use super::{attempt, pannier, refuses, says};
 use crate::harness::Proxy;
 
 struct Daemon {
@@ -99,4 +99,34 @@ fn the_daemon_logs_json_keeps_its_rules_through_a_bad_reload_and_stops_cleanly()
     }
     kill_process(pid, Signal::TERM).unwrap();
     assert!(daemon.child.wait().unwrap().success());
+}
+
+#[test]
+fn added_hosts_outlast_a_restart_and_removed_ones_return_only_if_configured() {
+    let mut proxy = Proxy::start(&["tls.intercept=*.cdn.test"]);
+    let list = |proxy: &Proxy| attempt(proxy, &["intercept", "list"]).unwrap();
+    let add = [
+        "intercept",
+        "add",
+        "API.test",
+        "https://b.test:8443/x",
+        "c.test",
+    ];
+    says(&proxy, &add, &["api.test, b.test:8443", "pannier ca"]);
+    for (words, cause) in [
+        (["add", "d.test", "e.test/path"], "not a host"),
+        (["add", "d.test", "gs.apple.com:443"], "never intercepted"),
+        (["remove", "c.test", "d.test"], "d.test is not listed"),
+        (["remove", "c.test", "x.cdn.test"], "remove *.cdn.test"),
+    ] {
+        refuses(&proxy, &[&["intercept"], &words[..]].concat(), &[cause]);
+    }
+    says(
+        &proxy,
+        &["intercept", "remove", "c.test", "*.cdn.test"],
+        &["Removed"],
+    );
+    assert_eq!(list(&proxy), "api.test\nb.test:8443\n");
+    proxy.restart();
+    assert_eq!(list(&proxy), "*.cdn.test\napi.test\nb.test:8443\n");
 }

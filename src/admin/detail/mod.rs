@@ -1,0 +1,128 @@
+//! The latest requests, and all that can be told of one: what was sent, what was decided, what is
+//! stored, and what would make it work offline.
+
+mod advice;
+mod decision;
+mod mask;
+mod preview;
+
+use http::Request;
+use serde::Serialize;
+
+use self::advice::{Advice, advise};
+use self::mask::masked;
+pub use self::preview::Preview;
+use crate::cache::{Explanation, Position, Query};
+use crate::message::Url;
+use crate::proxy::{Captured, Proxy, Recent};
+use crate::semantics::NotStored;
+
+#[derive(Serialize)]
+pub struct Row {
+    #[serde(flatten)]
+    recent: Recent,
+    user_agent: Option<String>,
+    /// The reason as a sentence, if it is one for not storing.
+    why_not: Option<&'static str>,
+}
+
+impl Row {
+    fn new(recent: Recent, user_agent: Option<String>) -> Self {
+        Self {
+            why_not: not_stored(recent.reason).map(NotStored::sentence),
+            recent,
+            user_agent,
+        }
+    }
+}
+
+fn not_stored(token: Option<&str>) -> Option<NotStored> {
+    (NotStored::ALL.into_iter()).find(|it| Some(it.token()) == token)
+}
+
+#[derive(Serialize)]
+pub struct Detail {
+    /// `None` if only a URL was asked about. The fields are then empty.
+    request: Option<Row>,
+    decision: Vec<String>,
+    request_fields: Vec<(String, String)>,
+    response_fields: Vec<(String, String)>,
+    fields_are_cut: bool,
+    /// The start of the body that the client got is kept.
+    has_body: bool,
+    /// As things stand now. `None` for a tunnel, a refused request and a URL that was cut.
+    cache: Option<Explanation>,
+    advice: Advice,
+}
+
+/// The latest first.
+pub fn rows(proxy: &Proxy) -> Vec<Row> {
+    let listed = proxy.request_log().recent().list().into_iter();
+    listed.map(|(row, agent)| Row::new(row, agent)).collect()
+}
+
+/// The request as the cache would see it if it came again, under today's rules.
+pub fn query_of(proxy: &Proxy, captured: &Captured) -> Option<Query> {
+    let reach = captured.reach.filter(|_| !captured.url_is_cut)?;
+    let (mut head, ()) = Request::new(()).into_parts();
+    head.method = captured.row.method.parse().ok()?;
+    captured.request_fields().append_to(&mut head.headers);
+    let url = captured.row.url.parse().ok()?;
+    Some(proxy.cache().query(url, head, reach, captured.row.client))
+}
+
+pub async fn of_request(proxy: &Proxy, captured: Captured) -> Detail {
+    let (request, response) = (captured.request_fields(), captured.response_fields());
+    let url = captured.row.url.parse::<Url>().ok();
+    let credentials = (url.as_ref()).map_or(Vec::new(), |url| proxy.cache().credential_fields(url));
+    let (mut cache, mut advice) = (None, Advice::default());
+    if let Some(query) = query_of(proxy, &captured) {
+        let explanation = proxy.cache().explain_request(&query).await;
+        advice = advise(&query.url, Some(&captured.row), &explanation);
+        cache = Some(explanation);
+    }
+    Detail {
+        decision: decision::sentences(&captured),
+        request_fields: masked(&request, &credentials),
+        response_fields: masked(&response, &credentials),
+        fields_are_cut: captured.fields_are_cut,
+        has_body: captured.body().is_some_and(|body| !body.is_empty()),
+        request: Some(Row::new(
+            captured.row,
+            request.text("user-agent").map(str::to_owned),
+        )),
+        cache,
+        advice,
+    }
+}
+
+pub async fn of_url(proxy: &Proxy, url: &Url) -> Detail {
+    let explanation = proxy.cache().explain(url).await;
+    Detail {
+        request: None,
+        decision: Vec::new(),
+        request_fields: Vec::new(),
+        response_fields: Vec::new(),
+        fields_are_cut: false,
+        has_body: false,
+        advice: advise(url, None, &explanation),
+        cache: Some(explanation),
+    }
+}
+
+/// Of the body that the client got, if its start was kept.
+pub async fn preview_sent(captured: Captured) -> Option<Preview> {
+    let start = captured.body()?.to_vec();
+    let (fields, length) = (captured.response_fields(), captured.row.bytes);
+    let made = tokio::task::spawn_blocking(move || Preview::of(&fields, start, length));
+    made.await.ok()
+}
+
+/// Of a stored body, unless its entry is gone.
+pub async fn preview_stored(proxy: &Proxy, entry: Position) -> std::io::Result<Option<Preview>> {
+    let Some(it) = (proxy.cache().excerpt(entry, preview::MAX_IMAGE_BYTES)).await? else {
+        return Ok(None);
+    };
+    let made = tokio::task::spawn_blocking(move || Preview::of(&it.fields, it.start, it.length));
+    Ok(made.await.ok())
+}
