@@ -6,6 +6,7 @@
 mod access;
 mod admin;
 mod consistency;
+mod crawl;
 mod fleet;
 mod origin;
 mod platform;

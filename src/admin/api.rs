@@ -15,7 +15,7 @@ use super::detail::{self, Preview};
 use super::reply::{Reply, json, parameter};
 use super::wire::{
     ChangeIntercepted, Intercepted, MAX_ENTRIES, Reloaded, Selection, Switch, SwitchPolicy, Ticket,
-    Touched, Warm, Warmed,
+    Touched,
 };
 use super::{Admin, Control};
 use crate::cache::WarmError;
@@ -158,7 +158,7 @@ impl Admin {
                     .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
                 ok(Ticket { ticket })
             }
-            "warm" => ok(self.warm(read(body).await?).await),
+            "warm" => ok(super::warm::warm(cache, read(body).await?).await),
             "policy" => ok(self.switch_policy(read(body).await?)?),
             _ => Err(ApiError::unknown()),
         }
@@ -202,25 +202,6 @@ impl Admin {
         (outcome.await)
             .map_err(|_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "pannier is stopping"))?
             .map_err(|error| ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}")))
-    }
-
-    async fn warm(&self, Warm { url, max_bytes }: Warm) -> Warmed {
-        match self
-            .proxy
-            .cache()
-            .warm(url, max_bytes.unwrap_or(u64::MAX))
-            .await
-        {
-            Ok(it) if it.downloaded => Warmed::Downloaded { bytes: it.bytes },
-            Ok(it) => Warmed::AlreadyStored { bytes: it.bytes },
-            Err(WarmError::OverBudget) if max_bytes.is_some() => Warmed::OverBudget,
-            Err(WarmError::OverBudget) => Warmed::Failed {
-                reason: "it is larger than the cache".into(),
-            },
-            Err(error) => Warmed::Failed {
-                reason: error.to_string(),
-            },
-        }
     }
 
     async fn popular(&self, backend: &Url) -> Result<Reply, ApiError> {

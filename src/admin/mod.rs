@@ -11,6 +11,7 @@ mod reply;
 mod server;
 mod setup;
 mod status;
+mod warm;
 pub mod wire;
 
 use std::net::{IpAddr, SocketAddr};

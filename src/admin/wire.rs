@@ -1,12 +1,15 @@
 //! The JSON messages that both the admin API and the commands know.
 
+mod warm;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::message::{Selector, Url};
+pub use self::warm::{Answer, Header, Warm, WarmReport, Warmed};
+use crate::message::Selector;
 
 /// The longest page of `/api/entries`.
 pub const MAX_ENTRIES: usize = 1000;
@@ -57,22 +60,6 @@ pub struct Selection {
 #[derive(Serialize, Deserialize)]
 pub struct Touched {
     pub entries: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Warm {
-    pub url: Url,
-    pub max_bytes: Option<u64>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(tag = "result", rename_all = "snake_case")]
-pub enum Warmed {
-    Downloaded { bytes: u64 },
-    AlreadyStored { bytes: u64 },
-    OverBudget,
-    Failed { reason: String },
 }
 
 #[derive(Serialize, Deserialize)]

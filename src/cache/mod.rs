@@ -30,7 +30,7 @@ use prometheus::Registry;
 use ring::rand::{SecureRandom, SystemRandom};
 
 use self::background::Background;
-pub use self::background::{WarmError, Warmed};
+pub use self::background::{WarmAnswer, WarmError, WarmRequest, Warmed, Warming};
 use self::fetch::Fetcher;
 pub use self::inspect::{Explanation, Fit};
 use self::inventory::Inventory;
@@ -191,9 +191,9 @@ impl Cache {
         self.background.probe(query, lookup);
     }
 
-    /// Makes sure that `url` is stored whole and fresh, if it has at most `most_bytes`.
-    pub async fn warm(&self, url: Url, most_bytes: u64) -> Result<Warmed, WarmError> {
-        self.background.warm(url, most_bytes).await
+    /// Makes sure that a response is stored whole, and fresh or else as an offline copy.
+    pub async fn warm(&self, request: WarmRequest) -> Warming {
+        self.background.warm(request).await
     }
 
     /// The most-read files of a backend that lists them.

@@ -120,10 +120,7 @@ pub fn pin(args: Args) -> anyhow::Result<()> {
             Selector::Url(url) => url.clone(),
             _ => bail!("nothing stored matches; `pannier warm --pin` fetches and pins"),
         };
-        let warm = Warm {
-            url,
-            max_bytes: None,
-        };
+        let warm = Warm::plain(url);
         if let Warmed::Failed { reason } = client.post("warm", &warm).await? {
             bail!("cannot pin {}: {}", warm.url, printable(&reason));
         }

@@ -3,6 +3,7 @@
 mod control;
 #[cfg(unix)]
 mod programs;
+mod warm;
 
 use std::fs;
 use std::process::{Command, Stdio};

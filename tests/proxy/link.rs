@@ -228,9 +228,7 @@ fn what_missed_offline_is_listed_across_a_restart_and_warmed_as_it_was_asked() {
     assert_eq!(missed(&proxy), [("/a".into(), 2), ("/b".into(), 1)]);
 
     set_offline(&proxy, false);
-    proxy
-        .run(proxy.cache().warm(backend.url("/a").parse().unwrap(), 100))
-        .unwrap();
+    crate::rules::warm(&proxy, &backend.url("/a"), 100).unwrap();
     assert_eq!(missed(&proxy), [("/b".into(), 1)]);
     assert_eq!(
         proxy.get(&backend.url("/a"), &["Accept: a/b"]).result(),
@@ -296,9 +294,7 @@ fn offline_an_older_variant_will_do_if_the_newest_cannot_be_decoded() {
         None => Answer::ok(&[FRESH, "Vary: Accept-Encoding"], "plain"),
     });
     let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
-    proxy
-        .run(proxy.cache().warm(url.parse().unwrap(), 100))
-        .unwrap();
+    crate::rules::warm(&proxy, &url, 100).unwrap();
     let coded = proxy.get(&url, &["Accept-Encoding: br, identity;q=0"]);
     assert_eq!(coded.text(), "coded");
     set_offline(&proxy, true);

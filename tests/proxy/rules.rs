@@ -1,6 +1,6 @@
 //! What people ask of a cache: rules, partitions, reasons, purges and warming.
 
-use pannier::cache::{Explanation, WarmError, Warmed};
+use pannier::cache::{Explanation, WarmError, WarmRequest, Warmed};
 use pannier::message::Selector;
 use pannier::settings::{Settings, Sources};
 
@@ -306,8 +306,9 @@ fn a_write_invalidates_the_group_or_location_that_it_names_on_its_own_origin_onl
     }
 }
 
-fn warm(proxy: &Proxy, url: &str, budget: u64) -> Result<Warmed, WarmError> {
-    proxy.run(proxy.cache().warm(url.parse().unwrap(), budget))
+pub fn warm(proxy: &Proxy, url: &str, budget: u64) -> Result<Warmed, WarmError> {
+    let request = WarmRequest::get(url.parse().unwrap(), budget);
+    proxy.run(proxy.cache().warm(request)).outcome
 }
 
 #[test]

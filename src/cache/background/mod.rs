@@ -29,7 +29,7 @@ use tokio::time::{MissedTickBehavior, timeout};
 
 pub use self::hint_client::WarmError;
 pub(super) use self::persist::restore;
-pub use self::warm::Warmed;
+pub use self::warm::{WarmAnswer, WarmRequest, Warmed, Warming};
 use super::counters;
 use super::entry_for::backend_key;
 use super::fetch::Fetcher;

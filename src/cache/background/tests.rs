@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use prometheus::Registry;
 
-use super::{Background, restore};
+use super::{Background, WarmRequest, restore};
 use crate::cache::testing::{NOW, Parts, backend, query};
 
 fn background(parts: &Parts) -> Arc<Background> {
@@ -30,8 +30,9 @@ async fn warming_asks_as_the_request_that_missed_and_takes_it_off_the_list() {
     let missed = query(&parts.rules, &url, &[("Accept-Language", "cs")]);
     parts.state.offline_misses.note(&missed, NOW);
     let warmed = background(&parts)
-        .warm(missed.url.clone(), 100)
+        .warm(WarmRequest::get(missed.url.clone(), 100))
         .await
+        .outcome
         .unwrap();
     assert_eq!((warmed.bytes, warmed.downloaded), (2, true));
     assert!(seen.recv().await.unwrap().contains(": cs\r\n"));
