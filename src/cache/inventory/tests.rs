@@ -67,6 +67,6 @@ async fn eviction_passes_over_a_pinned_entry_and_keeps_store_and_policy_alike() 
     }
     assert!(parts.inventory.peek(pinned.id).await.is_some());
     assert!(parts.inventory.peek(unpinned.id).await.is_none());
-    let charged: u64 = parts.inventory.all().map(|(_, it)| it.charge).sum();
+    let charged: u64 = parts.inventory.store.all().map(|(_, it)| it.charge).sum();
     assert_eq!(parts.inventory.partitions()[0].bytes, charged);
 }
