@@ -23,6 +23,8 @@ pub mod clock;
 #[doc(hidden)]
 pub mod hints;
 #[doc(hidden)]
+pub mod link;
+#[doc(hidden)]
 pub mod message;
 #[doc(hidden)]
 pub mod policy;

@@ -163,7 +163,7 @@ impl Cache {
         query: &Arc<Query>,
         lookup: Lookup,
     ) -> impl Future<Output = Result<Reply, upstream::Error>> + Send + use<> {
-        self.fetcher.clone().fetch(query.clone(), lookup)
+        self.background.clone().fetch(query.clone(), lookup)
     }
 
     /// Sends on a request that the cache cannot answer, and drops what a write makes out of date.

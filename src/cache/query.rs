@@ -45,6 +45,13 @@ pub(super) struct UrlOptions {
     pub partition: u32,
 }
 
+impl UrlOptions {
+    /// An origin's change feed may end a copy's lifetime. The other modes are exactly what they say.
+    pub fn follows_changes(&self) -> bool {
+        self.lifetime.is_none() && matches!(self.mode, Mode::Auto | Mode::MmwpBatch)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
     Client,

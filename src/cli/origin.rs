@@ -1,4 +1,4 @@
-//! `pannier origin`: the backend's side of cache hints.
+//! `pannier origin`: the backend's end of the link.
 
 use std::net::SocketAddr;
 use std::path::{Component, Path, PathBuf};
@@ -48,10 +48,16 @@ pub struct Args {
     /// Let anyone list the most-read paths, as `pannier warm` does
     #[arg(long)]
     list_popular: bool,
+    /// The disk space for old versions, against which changed files are sent as deltas; 0 for none
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = text::size)]
+    keep_versions: u64,
+    /// The most paths to watch for changes, each checked every 5 s; 0 for none [default: 10000 files, or 1000 of a backend's]
+    #[arg(long, value_name = "N")]
+    max_watched: Option<usize>,
     /// Where to listen
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = settings::address)]
     listen: SocketAddr,
-    /// Where the counters are kept [default: a directory for this root or backend, in the platform's data directory]
+    /// Where the counters and old versions are kept [default: a directory for this root or backend, in the platform's data directory]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
     /// Share counters and versions with other replicas through this Redis or Valkey [env: PANNIER_SHARED__REDIS]
@@ -116,7 +122,15 @@ async fn serve(args: Args) -> anyhow::Result<()> {
             Source::Files(files.with_context(|| format!("cannot serve {served}"))?)
         }
     };
-    let origin = Origin::new(source, counters, args.list_popular, registry)?;
+    let options = origin::Options {
+        list_popular: args.list_popular,
+        versions: (data_dir.as_ref()).map(|dir| (dir.join("versions"), args.keep_versions)),
+        max_watched: args.max_watched.unwrap_or(match source {
+            Source::Files(_) => 10_000,
+            Source::Gateway(_) => 1_000,
+        }),
+    };
+    let origin = Origin::new(source, counters, options, registry)?;
 
     if args.writable && !address.ip().is_loopback() {
         tracing::warn!("anyone who can reach {address} can change and delete files in {served}");

@@ -1,37 +1,62 @@
-//! The backend's side of cache hints: a file server or a gateway that counts reads and writes.
+//! The backend's end of the link: a file server or a gateway that counts reads and writes, packs
+//! bodies for proxies and tells them of changes.
 
+mod change_log;
 mod counters;
+mod feed;
 mod files;
 mod gateway;
+mod gather;
+mod link_reply;
+mod offered;
+mod packer;
+mod personal;
 mod protocol;
 mod reads;
 mod response;
 mod server;
+mod source;
+mod versions;
+
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
 
 pub use self::counters::{Counters, Journal, OpenError};
+use self::feed::Feed;
 pub use self::files::{Files, FilesOptions};
 pub use self::gateway::Gateway;
 use self::gateway::Peer;
+use self::gather::Gatherer;
+use self::offered::Offered;
+use self::packer::Packer;
 use self::reads::is_check;
 use self::response::{Refusal, Reply};
 pub use self::server::serve;
+pub use self::source::Source;
+use self::versions::Versions;
 use crate::semantics::is_safe;
 
 const MAX_URL_BYTES: usize = 16 << 10;
 
-/// Where the objects are.
-pub enum Source {
-    Files(Files),
-    Gateway(Gateway),
+pub struct Options {
+    /// Let anyone ask which paths are read most.
+    pub list_popular: bool,
+    /// Where old versions are kept for deltas, and the most bytes that they may take.
+    pub versions: Option<(PathBuf, u64)>,
+    /// The most paths that the change feed watches.
+    pub max_watched: usize,
 }
 
 pub struct Origin {
     source: Source,
     counters: Counters,
+    gatherer: Gatherer,
+    packer: Packer,
+    feed: Arc<Feed>,
     list_popular: bool,
     registry: Registry,
     requests: IntCounterVec,
@@ -39,33 +64,39 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// `list_popular` lets anyone ask which paths are read most.
     pub fn new(
         source: Source,
         counters: Counters,
-        list_popular: bool,
+        options: Options,
         registry: Registry,
     ) -> prometheus::Result<Self> {
         let help = "Requests to the origin, by kind.";
         let requests =
             IntCounterVec::new(Opts::new("pannier_origin_requests_total", help), &["kind"])?;
-        for kind in ["read", "check", "write", "report", "validate"] {
+        for kind in ["read", "check", "write", "report", "validate", "changes"] {
             requests.with_label_values(&[kind]);
         }
         let objects = IntGauge::new("pannier_origin_objects", "Objects that have counters.")?;
         registry.register(Box::new(requests.clone()))?;
         registry.register(Box::new(objects.clone()))?;
+        let versions = options
+            .versions
+            .map(|(dir, budget)| Versions::open(dir, budget));
+        let gatherer = Gatherer::default();
         Ok(Self {
             source,
+            packer: Packer::new(versions, gatherer.clone()),
+            gatherer,
+            feed: Feed::new(options.max_watched, counters.clone()),
             counters,
-            list_popular,
+            list_popular: options.list_popular,
             registry,
             requests,
             objects,
         })
     }
 
-    async fn answer(&self, request: Request<Incoming>, peer: &Peer) -> Result<Reply, Refusal> {
+    async fn answer(&self, mut request: Request<Incoming>, peer: &Peer) -> Result<Reply, Refusal> {
         let target = request
             .uri()
             .path_and_query()
@@ -87,10 +118,19 @@ impl Origin {
             _ if is_check(request.headers()) => "check",
             _ => "read",
         });
-        match &self.source {
-            Source::Files(files) => files.answer(request).await,
-            Source::Gateway(gateway) => gateway.answer(request, peer).await,
-        }
+        let mut offered = Offered::take_from(&mut request);
+        let reply = match &self.source {
+            Source::Files(files) => files.answer(request).await?,
+            Source::Gateway(gateway) => {
+                gateway
+                    .answer(request, peer, &mut offered, &self.gatherer)
+                    .await?
+            }
+        };
+        Ok(match offered {
+            Some(offered) => self.for_proxy(reply, &offered).await,
+            None => reply,
+        })
     }
 
     fn count(&self, kind: &str) {

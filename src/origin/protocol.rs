@@ -1,16 +1,21 @@
 //! The messages under /.well-known/cache-hints/.
 
-use http::{Method, Request, StatusCode};
+use std::time::Duration;
+
+use http::{HeaderValue, Method, Request, StatusCode, header};
 use hyper::body::Incoming;
 use prometheus::TextEncoder;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::counters::{Key, Observation, Record, State};
-use super::response::{LimitedBody, Refusal, Reply, reply};
+use super::feed::Poll;
+use super::response::{LimitedBody, Refusal, Reply, blocking, reply};
 use super::{Origin, Source};
 use crate::hints::{self, Changed, Held, Hint, Popular, Report, Validate, Validated};
-use crate::message::Body;
+use crate::link::{self, Watched};
+use crate::message::{Body, Fields};
+use crate::semantics::coding;
 
 pub const PREFIX: &str = "/.well-known/cache-hints/";
 const METRICS_PATH: &str = "/.well-known/cache-hints/metrics";
@@ -32,7 +37,21 @@ impl Origin {
     ) -> Result<Reply, Refusal> {
         match (request.uri().path(), request.method()) {
             (hints::REPORT_PATH, &Method::POST) => self.report(read(request).await?).await,
-            (hints::VALIDATE_PATH, &Method::POST) => self.validate(read(request).await?).await,
+            (hints::VALIDATE_PATH, &Method::POST) => {
+                let has = |name| parameter(request.uri().query(), name).is_some();
+                let (watch, brief) = (has("watch"), has("brief"));
+                let may_compress = coding::is_accepted("zstd", request.headers());
+                let mut answer = self.validate(read(request).await?, watch).await?;
+                if brief {
+                    answer.validated.hints.clear();
+                }
+                match may_compress {
+                    true => blocking(move || compressed_json(&answer)).await,
+                    false => json(&answer),
+                }
+            }
+            (link::CHANGES_PATH, &Method::GET) => self.changes(request.uri().query()),
+            (link::CHANGES_PATH, _) => Err(Refusal::method("GET", "Ask for this with a GET.")),
             (hints::REPORT_PATH | hints::VALIDATE_PATH, _) => {
                 Err(Refusal::method("POST", "Send this message as a POST."))
             }
@@ -81,20 +100,22 @@ impl Origin {
         Ok(uncached(StatusCode::NO_CONTENT, None))
     }
 
-    async fn validate(&self, Validate { items }: Validate) -> Result<Reply, Refusal> {
+    /// With `watch`, the change feed takes on the copies that are current.
+    async fn validate(
+        &self,
+        Validate { items }: Validate,
+        watch: bool,
+    ) -> Result<Watched, Refusal> {
         self.count("validate");
         at_most(items.len(), hints::MAX_VALIDATE_ITEMS)?;
         let paths = items.iter().map(|held| held.path.clone()).collect();
-        let observations = match &self.source {
-            Source::Files(files) => files.observe_all(paths).await?,
-            Source::Gateway(gateway) => gateway.observe_all(paths).await,
-        };
+        let observations = self.source.observe_all(paths).await?;
         self.counters
             .refresh(observations.iter().map(|observation| &observation.key))
             .await;
 
         let one_tag = matches!(self.source, Source::Files(_));
-        let mut answer = Validated::default();
+        let (mut answer, mut current) = (Validated::default(), Vec::new());
         let counts = self.counters.counts();
         for (held, Observation { key, state }) in items.into_iter().zip(observations) {
             let record = counts.get(&key);
@@ -110,7 +131,7 @@ impl Origin {
                 answer.hints.insert(path.clone(), hint);
             }
             match validation {
-                Validation::Current => {}
+                Validation::Current => current.push((path, key, state)),
                 Validation::Unknown => answer.unknown.push(path),
                 Validation::Gone => answer.changed.push(Changed {
                     path,
@@ -125,7 +146,33 @@ impl Origin {
             }
         }
         drop(counts);
-        json(&answer)
+        let copies = (current.iter()).map(|(path, key, state)| (path.as_str(), key, state.mark()));
+        let (cursor, unwatched) = watch.then(|| self.feed.watch(copies)).unzip();
+        Ok(Watched {
+            validated: answer,
+            cursor,
+            unwatched: unwatched.unwrap_or_default(),
+        })
+    }
+
+    fn changes(&self, query: Option<&str>) -> Result<Reply, Refusal> {
+        self.count("changes");
+        let since = parameter(query, "since").unwrap_or_default().parse();
+        let wait = whole_number(query, "wait")?.map(|seconds| Duration::from_secs(seconds as u64));
+        let poll = Poll {
+            since: since.map_err(|error| {
+                Refusal::bad_request(format!("`since` needs a cursor, and {error}."))
+            })?,
+            wait: wait.map_or(link::MAX_WAIT, |wait| wait.min(link::MAX_WAIT)),
+            limit: whole_number(query, "limit")?.unwrap_or(hints::MAX_VALIDATE_ITEMS),
+        };
+        let fields = Fields::from_iter([
+            ("Cache-Control", "no-store"),
+            ("Content-Type", "application/json"),
+            // Or an nginx in front would hold back the head and the heartbeats.
+            ("X-Accel-Buffering", "no"),
+        ]);
+        Ok(reply(StatusCode::OK, &fields, self.feed.answer(poll)))
     }
 
     fn popular(&self, query: Option<&str>) -> Result<Reply, Refusal> {
@@ -133,13 +180,7 @@ impl Origin {
             let why = "This backend does not list its files; --list-popular makes it.";
             return Err(Refusal::new(StatusCode::NOT_FOUND, why));
         }
-        let mut pairs = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
-        let limit = match pairs.find(|(name, _)| name == "limit") {
-            Some((_, text)) => text
-                .parse()
-                .map_err(|_| Refusal::bad_request("The limit is not a whole number."))?,
-            None => DEFAULT_POPULAR_ITEMS,
-        };
+        let limit = whole_number(query, "limit")?.unwrap_or(DEFAULT_POPULAR_ITEMS);
         let files = self
             .counters
             .counts()
@@ -179,11 +220,29 @@ fn compare(held: &Held, state: &State, record: Option<&Record>, one_tag: bool) -
     }
 }
 
+fn parameter(query: Option<&str>, name: &str) -> Option<String> {
+    let mut pairs = form_urlencoded::parse(query?.as_bytes());
+    Some(pairs.find(|(key, _)| key == name)?.1.into_owned())
+}
+
+fn whole_number(query: Option<&str>, name: &str) -> Result<Option<usize>, Refusal> {
+    let number = parameter(query, name).map(|text| text.parse()).transpose();
+    number.map_err(|_| Refusal::bad_request(format!("The {name} is not a whole number.")))
+}
+
 async fn read<T: DeserializeOwned>(request: Request<Incoming>) -> Result<T, Refusal> {
+    let coding = request.headers().get(header::CONTENT_ENCODING);
+    let is_compressed = coding.is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"zstd"));
     let mut body = LimitedBody::new(request.into_body(), hints::MAX_MESSAGE_BYTES as u64);
     let mut text = Vec::new();
     while let Some(chunk) = body.chunk().await? {
         text.extend_from_slice(&chunk);
+    }
+    if is_compressed {
+        let refuse = |error| Refusal::bad_request(format!("The message cannot be read: {error}."));
+        text =
+            blocking(move || link::unpack_message(&text, hints::MAX_MESSAGE_BYTES).map_err(refuse))
+                .await?;
     }
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
     serde_json::from_slice(text)
@@ -201,6 +260,19 @@ fn at_most(items: usize, limit: usize) -> Result<(), Refusal> {
 fn json(message: &impl Serialize) -> Result<Reply, Refusal> {
     let text = serde_json::to_string(message).map_err(std::io::Error::from)?;
     Ok(uncached(StatusCode::OK, Some(("application/json", text))))
+}
+
+fn compressed_json(message: &impl Serialize) -> Result<Reply, Refusal> {
+    let mut reply = json(message)?;
+    if let Body::Whole(text) = reply.body()
+        && let Some(packed) = link::pack_message(text)
+    {
+        *reply.body_mut() = Body::whole(packed);
+        reply
+            .headers_mut()
+            .insert(header::CONTENT_ENCODING, HeaderValue::from_static("zstd"));
+    }
+    Ok(reply)
 }
 
 fn uncached(status: StatusCode, content: Option<(&str, String)>) -> Reply {

@@ -53,7 +53,8 @@ pub async fn serve(origin: Origin, listener: TcpListener, stop: CancellationToke
         }
         drained.cancel();
     };
-    tokio::join!(serving, origin.counters.maintain(drained.clone()));
+    let feeding = origin.feed.run(&origin.source, &stop);
+    tokio::join!(serving, feeding, origin.counters.maintain(drained.clone()));
 }
 
 async fn serve_connection(

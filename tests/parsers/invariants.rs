@@ -3,6 +3,7 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
+use pannier::link::{self, Coding, Digest, Packing, Unpacker};
 use pannier::message::{Fields, FieldsMut, Url};
 use pannier::semantics::range::{self, MAX_RANGES, Selection};
 use pannier::semantics::vary::{Keying, Keys, Variant};
@@ -105,4 +106,46 @@ fn record(input: &[u8], format: u64) {
     entry.encode(&mut again);
     let again = Entry::decode(again.into()).expect("it was just encoded");
     assert_eq!(format!("{again:?}"), format!("{entry:?}"));
+}
+
+/// A packed body reads as the one that its digest names or not at all, whatever is done to it. The
+/// input is an edit of a base, then the damage to do to its packed form, then a packed body itself.
+pub fn deltas(input: &[u8]) {
+    let base = b"A line of the version that the proxy holds.\n".repeat(20);
+    let (edit, damage) = input.split_at(input.len() / 2);
+    let body = [&base[..400], edit, &base[400..]].concat();
+    let read = |coding, packed: &[u8]| {
+        let (length, size, digest) = (body.len() as u64, packed.len() as u64, Digest::of(&body));
+        let packing = Packing {
+            coding,
+            length,
+            size,
+            digest,
+        };
+        let mut unpacker = Unpacker::new(packing, Some(base.clone().into())).ok()?;
+        unpacker.push(packed).ok()?;
+        let mut read = Vec::new();
+        while !unpacker.is_done() {
+            read.extend(unpacker.read_frame().ok()?);
+            assert!(read.len() <= body.len());
+        }
+        assert_eq!(read, body);
+        Some(())
+    };
+    for offered in [None, Some(&base[..])] {
+        let Some(packed) = link::pack(&body, offered) else {
+            continue;
+        };
+        assert!(read(packed.coding, &packed.bytes).is_some());
+        let mut damaged = packed.bytes.to_vec();
+        for pair in damage.chunks_exact(2).take(8) {
+            damaged[usize::from(pair[0]) % packed.bytes.len()] ^= pair[1];
+            read(packed.coding, &damaged);
+        }
+        if packed.coding == Coding::Dcz {
+            read(Coding::Dcz, &[&packed.bytes[..40], input].concat());
+        }
+    }
+    read(Coding::Zstd, input);
+    assert!(link::unpack_message(input, 1000).map_or(0, |it| it.len()) <= 1000);
 }

@@ -161,6 +161,11 @@ proptest! {
     }
 
     #[test]
+    fn a_damaged_delta_gives_the_right_body_or_none(input: Vec<u8>) {
+        invariants::deltas(&input);
+    }
+
+    #[test]
     fn any_vary_tells_cookies_apart(input in jumble("Accept-Language|de|;q=|0.5|NaN|,|*|\"| |é")) {
         invariants::vary(&input);
     }

@@ -38,7 +38,7 @@ pub fn in_turn(answer: impl Fn(usize, &Message) -> Answer + Send + Sync + 'stati
 
 #[test]
 fn a_truncated_body_is_a_broken_transfer_and_is_never_stored() {
-    let proxy = Proxy::start(&[]);
+    let proxy = Proxy::start(&["link.resume_within=0s"]);
     for sent in [0, 10, 400_000] {
         let length = format!("Content-Length: {}\r\n\r\n", sent + 1);
         let chunked = format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n", sent + 1);

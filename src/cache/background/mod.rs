@@ -5,15 +5,17 @@
 //! is late expires, and its next read checks it. After [`Background::close`] none is running, and
 //! everything is on disk.
 //!
-//! The one lock here is held while the state is saved, on a blocking thread. It is taken before any
-//! lock of the other parts.
+//! One lock here is held while the state is saved, on a blocking thread, and is taken before any lock
+//! of the other parts. No other is taken under the lock of the revisits.
 
+mod change_feed;
 mod fleet_feed;
 mod hint_client;
 mod memory;
 mod persist;
 mod report;
 mod revalidate;
+mod revisit;
 #[cfg(test)]
 mod tests;
 mod warm;
@@ -29,10 +31,11 @@ use tokio::time::{MissedTickBehavior, timeout};
 
 pub use self::hint_client::WarmError;
 pub(super) use self::persist::restore;
+use self::revisit::Revisits;
 pub use self::warm::{WarmAnswer, WarmRequest, Warmed, Warming};
 use super::counters;
 use super::entry_for::backend_key;
-use super::fetch::Fetcher;
+use super::fetch::{Fetcher, Origins};
 use super::inventory::Inventory;
 use super::rules::CacheRules;
 use super::state::State;
@@ -50,6 +53,7 @@ pub(super) struct Background {
     report_now: Notify,
     /// Held from taking a snapshot until it is written, so that an older one never wins.
     saving: Mutex<()>,
+    revisits: Revisits,
     reports_sent: IntCounterVec,
     checks_sent: IntCounterVec,
     rules: Arc<CacheRules>,
@@ -78,13 +82,19 @@ impl Background {
             report_interval: settings.hints.report_interval,
             report_now: Notify::new(),
             saving: Mutex::default(),
+            revisits: Revisits::default(),
             reports_sent: counters::labelled(
                 registry,
                 reports,
                 "result",
                 &["sent", "refused", "failed"],
             )?,
-            checks_sent: counters::labelled(registry, checks, "kind", &["batch", "single"])?,
+            checks_sent: counters::labelled(
+                registry,
+                checks,
+                "kind",
+                &["batch", "single", "feed", "revisit"],
+            )?,
             rules: rules.clone(),
             state: state.clone(),
             inventory: inventory.clone(),
@@ -96,11 +106,17 @@ impl Background {
     pub fn start(self: &Arc<Self>) {
         self.tasks.spawn("tick", self.clone().tick());
         self.tasks.spawn("save", self.clone().keep_saving());
+        self.tasks
+            .spawn("origins", self.clone().keep_saving_origins());
         self.tasks.spawn("report", self.clone().keep_reporting());
         self.tasks.spawn("links", self.clone().watch_links());
         self.tasks
             .spawn("memory", memory::watch(self.inventory.clone()));
         self.follow_fleet();
+    }
+
+    fn origins(&self) -> &Origins {
+        self.fetcher.origins()
     }
 
     async fn tick(self: Arc<Self>) {
@@ -112,6 +128,7 @@ impl Background {
                 _ = ticks.tick() => {
                     self.inventory.catch_up();
                     self.start_due_checks();
+                    self.start_feeds();
                 }
             }
         }
@@ -154,6 +171,7 @@ impl Background {
         let this = self.clone();
         let closing = tokio::task::spawn_blocking(move || {
             this.write_usage();
+            this.write_origins();
             if let Err(error) = this.write_state() {
                 tracing::warn!("cannot save unsent reports and switches: {error}");
             }

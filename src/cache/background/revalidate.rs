@@ -10,23 +10,24 @@ use http::StatusCode;
 use tokio::time::timeout;
 
 use super::Background;
-use super::hint_client::{self, WarmError};
-use crate::cache::fetch::Leader;
+use super::hint_client::{self, Wanted, WarmError};
+use crate::cache::fetch::{Leader, Seen, validator_of};
 use crate::cache::query::{Purpose, Query};
 use crate::cache::reply::{Forward, Outcome, Reply};
 use crate::cache::stored::{Lookup, Stored};
 use crate::clock::Timestamp;
 use crate::consistency::{Check, Due, close_enough, refetch_priority};
-use crate::hints::{self, Held, Validate, Validated};
+use crate::hints;
+use crate::link::Watched;
 use crate::semantics::Audience;
-use crate::store::{Entry, Id};
+use crate::store::{self, Entry, Id};
 
 /// Conditional requests in flight to one backend.
 const PARALLEL: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The backend did not answer a check.
-struct Unreachable;
+pub(super) struct Unreachable;
 
 impl Background {
     /// Brings a stale response up to date, unless that is under way.
@@ -97,10 +98,10 @@ impl Background {
                 None => {}
             }
             if together.len() == hints::MAX_VALIDATE_ITEMS {
-                singly.extend(self.validate(&std::mem::take(&mut together)).await?);
+                singly.extend(self.check_batch(std::mem::take(&mut together)).await?);
             }
         }
-        singly.extend(self.validate(&together).await?);
+        singly.extend(self.check_batch(together).await?);
         // A conditional request may bring a body, which a metered link is not to pay for.
         if self.state.switches.is_metered() {
             return Ok(());
@@ -111,8 +112,7 @@ impl Background {
         Ok(())
     }
 
-    /// If the entry still wants a check: how it is checked, and the entry with no body and no field
-    /// but its ETag, so that a batch takes little memory.
+    /// If the entry still wants a check: how it is checked, and the entry as a batch needs it.
     async fn to_check(&self, id: Id) -> Option<(Check, Entry)> {
         let found = self.inventory.peek(id).await;
         let found =
@@ -126,38 +126,34 @@ impl Background {
             self.state.checks.forget(id);
         }
         let Stored { entry, plan, .. } = stored.filter(|it| watched || !it.freshness.is_fresh())?;
-        let small = Entry {
-            bytes: None,
-            fields: (entry
-                .fields
-                .filter(|name| name.eq_ignore_ascii_case(b"etag")))
-            .freeze(),
-            ..(*entry).clone()
-        };
-        Some((plan.check, small))
+        Some((plan.check, hint_client::for_batch(&entry)))
+    }
+
+    /// Checks entries of one backend together. Returns those that need a request of their own.
+    async fn check_batch(&self, entries: Vec<Entry>) -> Result<Vec<Id>, Unreachable> {
+        self.validate(&self.confirm_by_feed(entries).await).await
     }
 
     /// Asks about entries of one backend in one message. Returns those that need a request of their
     /// own, the most valuable first.
-    async fn validate(&self, entries: &[Entry]) -> Result<Vec<Id>, Unreachable> {
+    pub(super) async fn validate(&self, entries: &[Entry]) -> Result<Vec<Id>, Unreachable> {
         let Some(first) = entries.first() else {
             return Ok(Vec::new());
         };
-        let held = |entry: &Entry| Held {
-            path: entry.record.url.path_and_query().to_owned(),
-            version: entry.record.hint.and_then(|hint| hint.version),
-            etag: entry.fields.text("etag").map(str::to_owned),
-        };
-        let message = Validate {
-            items: entries.iter().map(held).collect(),
-        };
-        let url = first.record.url.with_path(hints::VALIDATE_PATH);
+        let (origin, upstream) = (first.record.url.origin(), self.fetcher.upstream());
         let sent = self.inventory.now().steady();
         self.checks_sent.with_label_values(&["batch"]).inc();
         let asking = async {
-            let reach = hint_client::reach(first.record.local_only);
-            let body = hint_client::post(self.fetcher.upstream(), url, reach, &message).await?;
-            hint_client::read_json::<Validated>(body).await
+            if self.origins().knows(origin) {
+                match hint_client::validate(upstream, entries, Wanted::Watch).await {
+                    // An older release has taken its place.
+                    Err(WarmError::Status(StatusCode::BAD_REQUEST)) => {
+                        self.origins().forget(origin)
+                    }
+                    answer => return answer,
+                }
+            }
+            hint_client::validate(upstream, entries, Wanted::Hints).await
         };
         match timeout(TIMEOUT, asking).await {
             Ok(Ok(answer)) => Ok(self.apply_validated(entries, &answer, sent)),
@@ -173,7 +169,9 @@ impl Background {
     }
 
     /// Returns the entries to fetch again, the most valuable first.
-    fn apply_validated(&self, entries: &[Entry], answer: &Validated, sent: Timestamp) -> Vec<Id> {
+    fn apply_validated(&self, entries: &[Entry], watched: &Watched, sent: Timestamp) -> Vec<Id> {
+        let answer = &watched.validated;
+        let unwatched: HashSet<_> = watched.unwatched.iter().map(String::as_str).collect();
         let changed: HashMap<_, _> =
             (answer.changed.iter().map(|it| (it.path.as_str(), it))).collect();
         let unknown: HashSet<_> = answer.unknown.iter().map(String::as_str).collect();
@@ -195,8 +193,17 @@ impl Background {
                     self.inventory.mark_outdated(row);
                     change.behind.unwrap_or(1)
                 }
-                _ => {
+                accepted => {
                     self.inventory.confirm(entry, sent);
+                    if watched.cursor.is_some() && accepted.is_none() && !unwatched.contains(path) {
+                        let seen = Seen {
+                            id: store::base_of(row.id),
+                            url: &entry.record.url,
+                            validator: validator_of(&entry.fields),
+                            is_page: false,
+                        };
+                        self.origins().note(&seen, watched.cursor, sent);
+                    }
                     continue;
                 }
             };

@@ -10,6 +10,7 @@ use super::Fetcher;
 use super::fill::Fill;
 use super::fleet_tier::FleetAnswer;
 use super::in_flight::{FetchResult, Leader};
+use super::link::ask_for_coding_of;
 use super::received::Received;
 use super::stream_buffer::Cursor;
 use crate::cache::query::Query;
@@ -155,8 +156,7 @@ impl Fetcher {
             }
         }
         let request = || self.request_for(query, kind);
-        let again = &mut || Some(request());
-        let answer = self.upstream.send_with_retry(request(), again).await?;
+        let answer = self.link.send(query, &request).await?;
         let received = self.received_now(answer, sent);
         Ok(Received { permit, ..received })
     }
@@ -174,6 +174,7 @@ impl Fetcher {
                 };
                 let validator = conditional::strong_validator(&entry.fields).unwrap_or_default();
                 conditional::clear(headers);
+                ask_for_coding_of(headers, &entry.fields);
                 for (name, value) in [
                     (header::RANGE, range.as_bytes()),
                     (header::IF_RANGE, validator),

@@ -16,6 +16,7 @@ mod exchange;
 mod fill;
 mod fleet_tier;
 mod in_flight;
+mod link;
 mod not_modified;
 mod pass;
 mod reader;
@@ -35,6 +36,8 @@ use prometheus::{IntCounter, Registry};
 use self::fleet_tier::FleetTier;
 use self::in_flight::InFlight;
 pub(super) use self::in_flight::Leader;
+use self::link::LinkClient;
+pub(super) use self::link::{Origins, Seen, validator_of};
 use self::uncacheable::Uncacheable;
 use super::counters;
 use super::inventory::Inventory;
@@ -53,6 +56,7 @@ use crate::upstream::{Outgoing, Upstream};
 
 pub(super) struct Fetcher {
     upstream: Upstream,
+    link: LinkClient,
     via: Via,
     in_flight: InFlight,
     uncacheable: Uncacheable,
@@ -76,6 +80,7 @@ impl Fetcher {
         let hints = ("pannier_hints_total", "Cache-Hint fields received.");
         let hints = counters::labelled(registry, hints, "result", &[])?;
         Ok(Arc::new(Self {
+            link: LinkClient::new(settings, rules, inventory, &upstream, registry)?,
             upstream,
             via: Via::new(fastrand::u32(..), settings.upstream.via),
             in_flight: InFlight::default(),
@@ -91,6 +96,11 @@ impl Fetcher {
 
     pub fn upstream(&self) -> &Upstream {
         &self.upstream
+    }
+
+    /// The backends that speak the link protocol.
+    pub fn origins(&self) -> &Origins {
+        &self.link.origins
     }
 
     pub fn via(&self) -> &Via {

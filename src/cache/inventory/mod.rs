@@ -163,6 +163,10 @@ impl Inventory {
         self.store.has_personal(url)
     }
 
+    pub fn summary(&self, id: Id) -> Option<Summary> {
+        self.store.summary(id)
+    }
+
     /// This very version of the entry is still stored.
     pub fn is_current(&self, row: &Row) -> bool {
         (self.store.summary(row.id)).is_some_and(|now| now.generation == row.generation)

@@ -74,7 +74,7 @@ pub struct Change {
 
 /// A count of state changes. Taken before an object is read, so that a slow read cannot overwrite
 /// the state that a later one found.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Epoch(u64);
 
 #[derive(Debug, thiserror::Error)]

@@ -6,6 +6,7 @@ mod listing;
 mod path;
 mod root;
 mod select;
+mod watcher;
 mod write;
 
 use std::collections::BTreeMap;
@@ -25,6 +26,7 @@ use self::content::{Content, Digests};
 use self::path::Target;
 use self::root::{Root, Tree, Unresolved};
 use self::select::select;
+use self::watcher::DirectoryWatcher;
 use super::counters::{Counters, Epoch, Key, Observation, Record, State};
 use super::reads::{hint_for, is_read};
 use super::response::{Refusal, Reply, blocking, reply};
@@ -143,6 +145,23 @@ impl Files {
             .add(hints::NAME, hint.to_string())
             .freeze();
         Ok(reply(status, &fields, content.into_body(pieces)))
+    }
+
+    pub(super) fn key(target: &str) -> Option<Key> {
+        Some(Target::parse(target).ok()?.key)
+    }
+
+    /// `watcher` if it watches the directory that the root now leads to, or else one that does.
+    pub(super) async fn keep_watching(
+        &self,
+        watcher: Option<DirectoryWatcher>,
+        on_change: impl Fn() + Send + 'static,
+    ) -> Option<DirectoryWatcher> {
+        let watching = self.on_disk(move |_, Snapshot { tree, .. }| {
+            let current = watcher.filter(|watcher| watcher.dir == tree.dir());
+            Ok(current.unwrap_or_else(|| DirectoryWatcher::new(tree.dir().to_owned(), on_change)))
+        });
+        watching.await.ok()
     }
 
     /// The keys of the files that a report names. Paths that are no files are left out.

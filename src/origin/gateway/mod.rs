@@ -1,6 +1,7 @@
 //! An unchanged backend behind a reverse proxy that adds the hints. A change is noticed when a
 //! write passes through, or when a response's validator differs from the last one seen.
 
+mod identity;
 mod write;
 
 use std::net::{IpAddr, SocketAddr};
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header};
+use http_body::Body as _;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
@@ -17,14 +19,17 @@ use tokio::time::timeout;
 
 use self::write::{PendingWrite, may_have_written};
 use super::counters::{Counters, Epoch, Key, Observation, Record, State};
+use super::gather::Gatherer;
+use super::offered::Offered;
+use super::personal::SignedIn;
 use super::reads::{hint_for, is_read};
 use super::response::{Refusal, Reply, reply};
 use crate::access::Reach;
-use crate::hints;
 use crate::message::{AddressMap, Body, Fields, Url, list, remove_hop_by_hop};
 use crate::semantics::range::parse_content_range;
 use crate::semantics::{Directives, parse_date, written};
 use crate::upstream::{Answer, Logins, Outgoing, Upstream};
+use crate::{hints, link};
 
 /// How long the result of a check with the backend is reused, so that the backend gets no more
 /// checks from ten thousand caches than from one.
@@ -67,6 +72,8 @@ impl Gateway {
         &self,
         mut request: Request<Incoming>,
         peer: &Peer,
+        offered: &mut Option<Offered>,
+        gatherer: &Gatherer,
     ) -> Result<Reply, Refusal> {
         let url =
             (self.backend).with_path(request.uri().path_and_query().map_or("/", |p| p.as_str()));
@@ -88,10 +95,26 @@ impl Gateway {
         if peer.logins.claim(url.origin(), &mut head) {
             // The connection is signed in, so its answers are as personal as authorised ones.
             request_fields.insert(header::AUTHORIZATION, HeaderValue::from_static("Negotiate"));
+            offered
+                .iter_mut()
+                .for_each(|it| it.signed_in = SignedIn::ByToken);
         }
-        let request = Request::from_parts(head, Body::stream(body));
-        let outgoing = Outgoing::new(url.clone(), Reach::Local, request);
-        let sent = self.upstream.send(outgoing).await;
+        let sent = match offered.as_ref().filter(|_| body.is_end_stream()) {
+            Some(offered) => {
+                let get = identity::Get {
+                    upstream: &self.upstream,
+                    url: &url,
+                    head,
+                };
+                Box::pin(get.plain_if_packable(offered, gatherer)).await
+            }
+            None => {
+                let request = Request::from_parts(head, Body::stream(body));
+                self.upstream
+                    .send(Outgoing::new(url.clone(), Reach::Local, request))
+                    .await
+            }
+        };
         let may_have_happened = match &sent {
             Ok(answer) => may_have_written(answer.status),
             Err(error) => error.may_have_arrived(),
@@ -102,7 +125,9 @@ impl Gateway {
             Refusal::new(error.status(), error.to_string()).with("Proxy-Status", proxy_status)
         })?;
 
-        let mut fields = answer.fields.without(&[hints::NAME, "location"]);
+        let mut fields = answer
+            .fields
+            .without(&[hints::NAME, link::NAME, "location"]);
         if let Some(location) = answer.fields.first("location") {
             fields.add("Location", relative_location(location, &self.backend));
         }
