@@ -14,8 +14,8 @@ use tokio::sync::oneshot;
 use super::detail::{self, Preview};
 use super::reply::{Reply, json, parameter};
 use super::wire::{
-    ChangeIntercepted, Intercepted, MAX_ENTRIES, Reloaded, Selection, Switch, SwitchPolicy, Ticket,
-    Touched,
+    ChangeIntercepted, Fetch, Intercepted, MAX_ENTRIES, Reloaded, Selection, Switch, SwitchPolicy,
+    Ticket, Touched,
 };
 use super::{Admin, Control};
 use crate::cache::WarmError;
@@ -140,6 +140,12 @@ impl Admin {
                     Err(error @ InterceptError::Unsaved(_)) => Err(ApiError::unsaved(error)),
                     Err(error) => Err(ApiError::bad_request(error)),
                 }
+            }
+            "fetch" => {
+                let Fetch { request } = read(body).await?;
+                let again = detail::as_warm(&self.proxy, &self.recent_request(request)?);
+                let refusal = || ApiError::bad_request("only a GET can be sent again");
+                ok(super::warm::warm(cache, again.ok_or_else(refusal)?).await)
             }
             "clear-misses" => {
                 let entries = cache.offline_misses().len() as u64;

@@ -1,9 +1,10 @@
 //! The summary of the running daemon, for `pannier status` and the dashboard.
 
+use prometheus::proto::Metric;
 use serde_json::{Value, json};
 
 use super::Admin;
-use super::wire::{Sample, Traffic};
+use super::wire::{LinkUse, Sample, Traffic};
 use crate::cache::Outcome;
 
 /// For each list in the status, which the dashboard polls.
@@ -32,6 +33,34 @@ impl Admin {
         Traffic { by_result, totals }
     }
 
+    /// From the metrics, so that it agrees with what Prometheus is told.
+    fn link_use(&self, saved_by_cache: u64) -> LinkUse {
+        let families = self.registry.gather();
+        let series = |name: &str| {
+            let family = families.iter().find(|family| family.name() == name);
+            family.map_or(&[][..], |family| family.get_metric())
+        };
+        let counter = |name, label: &str| {
+            let is_it = |it: &&Metric| it.get_label().iter().any(|pair| pair.value() == label);
+            let found = series(name).iter().find(is_it);
+            found.map_or(0, |it| it.get_counter().get_value() as u64)
+        };
+        let speed = series("pannier_link_speed_bytes_per_second").first();
+        let speed = speed.map(|it| it.get_gauge().get_value() as u64);
+        let mut link = LinkUse {
+            sent: counter("pannier_link_bytes_total", "sent"),
+            received: counter("pannier_link_bytes_total", "received"),
+            saved_by_cache,
+            saved_by_compression: counter("pannier_link_saved_bytes_total", "compression"),
+            saved_by_deltas: counter("pannier_link_saved_bytes_total", "delta"),
+            bytes_per_second: speed.filter(|&speed| speed > 0),
+            seconds_saved: None,
+        };
+        link.seconds_saved =
+            (link.bytes_per_second).map(|speed| link.saved() as f64 / speed as f64);
+        link
+    }
+
     pub(super) fn status(&self) -> Value {
         fn first<T>(rows: &[T]) -> &[T] {
             &rows[..rows.len().min(MAX_ROWS)]
@@ -46,6 +75,7 @@ impl Admin {
             )
         });
         let setup = (!self.is_sidecar).then(|| super::reachable(self.addresses.proxy));
+        let traffic = self.traffic();
         json!({
             "version": env!("CARGO_PKG_VERSION"),
             "proxy": self.addresses.proxy,
@@ -56,7 +86,8 @@ impl Admin {
             "writable": cache.is_writable(),
             "offline": cache.is_offline(),
             "metered": cache.is_metered(),
-            "traffic": self.traffic(),
+            "link": self.link_use(traffic.totals.bytes_saved),
+            "traffic": traffic,
             "partitions": cache.partitions(),
             "links": first(&links),
             "link_count": links.len(),

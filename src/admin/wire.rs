@@ -90,6 +90,33 @@ pub struct Traffic {
     pub totals: Sample,
 }
 
+/// What crossed the link since the start, and what was kept off it. In bytes.
+#[derive(Default, Serialize, Deserialize)]
+pub struct LinkUse {
+    pub sent: u64,
+    pub received: u64,
+    pub saved_by_cache: u64,
+    pub saved_by_compression: u64,
+    pub saved_by_deltas: u64,
+    /// As lately observed; `None` until enough has arrived to tell.
+    pub bytes_per_second: Option<u64>,
+    /// How long all the saved bytes would take at that speed.
+    pub seconds_saved: Option<f64>,
+}
+
+impl LinkUse {
+    pub fn saved(&self) -> u64 {
+        self.saved_by_cache + self.saved_by_compression + self.saved_by_deltas
+    }
+}
+
+/// A request of `/api/requests`, by its id.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Fetch {
+    pub request: u64,
+}
+
 /// Running totals at one moment.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Sample {

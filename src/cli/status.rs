@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::client::{Target, block_on, url};
 use super::{counted, print};
-use crate::admin::wire::Traffic;
+use crate::admin::wire::{LinkUse, Traffic};
 use crate::hints::Hint;
 use crate::message::Url;
 use crate::text::{printable, show_count, show_size};
@@ -38,6 +38,8 @@ struct Status {
     offline: bool,
     metered: bool,
     traffic: Traffic,
+    #[serde(default)]
+    link: LinkUse,
     partitions: Vec<Partition>,
     links: Vec<BackendLink>,
     link_count: u64,
@@ -193,6 +195,7 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
         row("Hit ratio", percent(totals.hits, totals.lookups)),
         row("Saved", format!("{saved} of {served} served")),
     ];
+    lines.extend(link_use(&status.link));
     lines.extend(status.partitions.into_iter().flat_map(league));
 
     if !status.links.is_empty() {
@@ -228,6 +231,30 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
         lines.extend(more(status.offline_miss_count));
     }
     lines
+}
+
+fn link_use(link: &LinkUse) -> [String; 2] {
+    let (received, sent) = (show_size(link.received), show_size(link.sent));
+    let speed = (link.bytes_per_second).map(|it| format!(", lately at {}/s", show_size(it)));
+    let mut saved = show_size(link.saved());
+    saved += &match link.seconds_saved {
+        Some(seconds @ ..60.0) => format!(", or about {seconds:.1}s at that speed"),
+        Some(seconds) => format!(", or about {} at that speed", span(seconds as u64)),
+        None => String::new(),
+    };
+    if link.saved() > link.saved_by_cache {
+        saved += &format!(
+            " (cache {}, compression {}, deltas {})",
+            show_size(link.saved_by_cache),
+            show_size(link.saved_by_compression),
+            show_size(link.saved_by_deltas),
+        );
+    }
+    let speed = speed.unwrap_or_default();
+    [
+        row("Link", format!("{received} received, {sent} sent{speed}")),
+        row("Kept off it", saved),
+    ]
 }
 
 fn more(total: u64) -> Option<String> {

@@ -1,20 +1,22 @@
 //! The client side's metrics. Link state is read from the backends when it is scraped.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
 use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, PullingGauge,
+    Registry,
 };
 
 use super::backends::Backends;
 use super::error::Error;
 use super::health::Link;
 use super::observed::Observer;
+use super::speed::{STEP, Speed};
 
 const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 const LATENCY_BUCKETS: [f64; 12] = [
@@ -26,11 +28,19 @@ const LATENCY_BUCKETS: [f64; 12] = [
 pub(super) struct LinkBytes {
     sent: IntCounter,
     received: IntCounter,
+    speed: Arc<Mutex<Speed>>,
 }
 
 impl Observer for LinkBytes {
     fn on_read(&mut self, bytes: &[u8]) {
-        self.received.inc_by(bytes.len() as u64);
+        let count = bytes.len() as u64;
+        self.received.inc_by(count);
+        let total = self.received.get();
+        if total % STEP < count
+            && let Some(mut speed) = self.speed.try_lock()
+        {
+            speed.mark(total, Instant::now());
+        }
     }
 
     fn on_write(&mut self, count: usize) {
@@ -78,6 +88,13 @@ impl Metrics {
             &["direction"],
         )?;
         registry.register(Box::new(bytes.clone()))?;
+        let speed = Arc::<Mutex<Speed>>::default();
+        let observed = speed.clone();
+        registry.register(Box::new(PullingGauge::new(
+            "pannier_link_speed_bytes_per_second",
+            "How fast bytes have lately arrived from backends; 0 until enough have",
+            Box::new(move || observed.lock().bytes_per_second()),
+        )?))?;
         let latency = HistogramOpts::new(
             "pannier_upstream_response_seconds",
             "Time from a request for a backend to the head of its answer",
@@ -91,6 +108,7 @@ impl Metrics {
             link_bytes: LinkBytes {
                 sent: bytes.with_label_values(&["sent"]),
                 received: bytes.with_label_values(&["received"]),
+                speed,
             },
             requests: counter("requests", "Requests for backends")?,
             connections: counter("connections", "Connections opened to backends")?,

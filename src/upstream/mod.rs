@@ -26,6 +26,7 @@ mod request;
 mod resolver;
 mod response;
 mod socket;
+mod speed;
 #[cfg(test)]
 mod tests;
 mod tls_failure;

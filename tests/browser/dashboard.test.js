@@ -1,5 +1,4 @@
 import assert from "node:assert/strict";
-import { once } from "node:events";
 import { after, test } from "node:test";
 import { PHONE, assertFits, launch, open, sees, startBackend, startPannier } from "./harness.js";
 
@@ -58,8 +57,7 @@ test("search, pin and purge work by keyboard alone", async (t) => {
   while (await page.evaluate(() => document.activeElement?.id !== "search")) await page.keyboard.press("Tab");
   await page.keyboard.type("MAP");
   await page.locator("#entries tr", { hasText: "guide.pdf" }).waitFor({ state: "detached" });
-  await page.keyboard.press("Tab");
-  await page.keyboard.press("Enter");
+  for (const key of ["Tab", "Tab", "Enter"]) await page.keyboard.press(key);
   await sees(page, "#entries tr", "pinned");
   assert.match(await pannier.run("status", `${backend}/map.png`), /pinned/);
 
@@ -93,14 +91,6 @@ test("what missed offline is listed, and fetched once the link is back", async (
   assert.match(await pannier.get(`${backend}/timetable`), /hit/);
 });
 
-test("a tunnelled host comes with its bytes and the flag that intercepts it", async (t) => {
-  const { backend, pannier, page } = await dashboard(t);
-  const tunnel = await pannier.connect(new URL(backend).host);
-  await once(tunnel.end("not HTTP\r\n\r\n").resume(), "close");
-  await sees(page, "#tunnels tr", /127\.0\.0\.1.*[1-9]\d* B/);
-  await sees(page, "#intercept-flag", "tls.intercept=127.0.0.1");
-});
-
 test("markup from traffic stays text", async (t) => {
   const { backend, page } = await dashboard(t);
   // The proxy refuses most such URLs, so the markup is put into the API's answers on their way.
@@ -110,7 +100,9 @@ test("markup from traffic stays text", async (t) => {
     await route.fulfill({ response, body: (await response.text()).replaceAll(backend, markup) });
   });
   for (const table of ["requests", "entries", "links"]) await sees(page, `#${table} tr`, markup);
-  assert.equal(await page.locator("main img").count(), 0);
+  await page.locator("#requests .opener").first().click();
+  await sees(page, "#detail-title", markup);
+  assert.equal(await page.locator("main img, aside img").count(), 0);
   await page.unrouteAll({ behavior: "ignoreErrors" });
 });
 
@@ -118,6 +110,9 @@ test("it fits a phone, long URLs too, and follows dark mode", async (t) => {
   const { backend, pannier, page } = await dashboard(t, PHONE);
   await pannier.get(`${backend}/${"long".repeat(100)}`);
   await sees(page, "#requests tr", "longlong");
+  await assertFits(page);
+  await page.locator("#requests .opener").first().click();
+  await sees(page, "#preview pre", "00 00");
   await assertFits(page);
 
   const red = () => page.evaluate(() => parseInt(getComputedStyle(document.body).backgroundColor.slice(4)));

@@ -53,9 +53,12 @@ export async function startPannier(t, ...flags) {
     link,
     run,
     stop,
-    /** @param {string} url */
-    async get(url) {
-      const [response] = await once(http.get({ host: "127.0.0.1", port, path: url, agent: false }), "response");
+    /**
+     * @param {string} url
+     * @param {http.RequestOptions} [options]
+     */
+    async get(url, options) {
+      const [response] = await once(http.get({ host: "127.0.0.1", port, path: url, agent: false, ...options }), "response");
       await once(response.resume(), "end");
       return response.headers["cache-status"];
     },
@@ -73,12 +76,14 @@ export async function startPannier(t, ...flags) {
 /**
  * Starts a backend whose answers may be stored for an hour, but for those under /private.
  * @param {TestContext} t
+ * @param {Record<string, [type: string, body: string | Buffer]>} files any other path has 2 KiB
  */
-export async function startBackend(t) {
+export async function startBackend(t, files = {}) {
   const server = http.createServer((request, response) => {
     response.setHeader("Cache-Control", request.url?.startsWith("/private") ? "no-store" : "max-age=3600");
     response.setHeader("Cache-Hint", "reads=120, writes=3, total=9000");
-    response.end(Buffer.alloc(2048));
+    const [type, body] = files[request.url ?? ""] ?? ["application/octet-stream", Buffer.alloc(2048)];
+    response.setHeader("Content-Type", type).end(body);
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
   t.after(() => server.close().closeAllConnections());
@@ -132,7 +137,7 @@ export function sees(page, selector, hasText) {
  * @param {Page} page
  */
 export async function assertFits(page) {
-  const tooWide = await page.evaluate((width) => [...document.querySelectorAll("html, .card, .scroll, pre")]
+  const tooWide = await page.evaluate((width) => [...document.querySelectorAll("html, .card, .scroll, pre, aside")]
     .filter((box) => box.scrollWidth > Math.min(box.clientWidth + 1, width))
     .map((box) => box.outerHTML.slice(0, 80)), PHONE.viewport.width);
   assert.deepEqual(tooWide, []);

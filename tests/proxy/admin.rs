@@ -313,6 +313,26 @@ fn answers_that_are_not_stored_are_counted_by_reason() {
 }
 
 #[test]
+fn the_status_says_what_crossed_the_link_and_how_long_the_rest_would_have_taken() {
+    let backend = Backend::start(|_| Answer::ok(&[FRESH], [7; 20_000]));
+    let proxy = Proxy::start(&[]);
+    let link = || api(&proxy, "GET /api/status", "").1["link"].clone();
+    assert_eq!(link()["seconds_saved"], Value::Null);
+    for n in (0..10).chain([0, 1]) {
+        proxy.get(&backend.url(&format!("/{n}")), &[]);
+    }
+    eventually("the hits are counted", || {
+        link()["saved_by_cache"] == 40_000
+    });
+    let figure = |name: &str| link()[name].as_f64().unwrap();
+    assert!((200_000.0..205_000.0).contains(&figure("received")));
+    assert_eq!(
+        (figure("seconds_saved") * figure("bytes_per_second")).round(),
+        40_000.0
+    );
+}
+
+#[test]
 fn the_set_up_page_and_its_files_need_no_password() {
     let proxy = Proxy::start(&["access.password=secret"]);
     for (path, kind) in [

@@ -18,6 +18,8 @@
  * @property {number} bytes
  * @property {number} hit_bytes
  * @property {number} evictions
+ * @property {number} hit_ratio_margin zero unless the shadow follows a sample
+ * @property {number} byte_hit_ratio_margin
  */
 
 /**
@@ -31,6 +33,17 @@
  */
 
 /**
+ * @typedef {object} LinkUse
+ * @property {number} sent
+ * @property {number} received
+ * @property {number} saved_by_cache
+ * @property {number} saved_by_compression
+ * @property {number} saved_by_deltas
+ * @property {number | null} bytes_per_second
+ * @property {number | null} seconds_saved
+ */
+
+/**
  * @typedef {object} Status
  * @property {string} version
  * @property {string} proxy
@@ -41,15 +54,20 @@
  * @property {boolean} captive_portal
  * @property {string[]} intercept
  * @property {Sample} traffic
+ * @property {LinkUse} link
  * @property {Partition[]} partitions
  * @property {{origin: string, link: string, reason: string | null}[]} links
- * @property {{host: string, tunnels: number, bytes: number}[]} tunnelled
+ * @property {{host: string, tunnels: number, bytes: number, reason: string}[]} tunnelled
  * @property {Miss[]} offline_misses
  */
 
 /**
  * @typedef {object} Exchange
+ * @property {number} id
  * @property {number} time milliseconds since the Unix epoch
+ * @property {string} client
+ * @property {string | null} user_agent
+ * @property {string | null} server_name set for a tunnel
  * @property {string} method
  * @property {string} url
  * @property {number} status
@@ -63,6 +81,11 @@
 /**
  * @typedef {object} Entry
  * @property {string} url
+ * @property {string} cursor
+ * @property {number} status
+ * @property {string | null} content_type
+ * @property {number} age seconds
+ * @property {"fits" | "must_revalidate" | "partial" | "other_variant" | "other_user" | "not_allowed"} [fit]
  * @property {string | null} vary
  * @property {number} length
  * @property {number} held
@@ -74,7 +97,44 @@
  * @property {{reads: number, writes: number} | null} hint
  */
 
-/** @typedef {{url: string}} Miss */
+/** @typedef {{url: string, count: number, last: number}} Miss */
+
+/**
+ * @typedef {object} Nearest
+ * @property {string} url
+ * @property {{part: "origin" | "path" | "parameter" | "order", asked: string | null, stored: string | null}[]} differences
+ */
+
+/**
+ * @typedef {object} Explanation
+ * @property {string} key
+ * @property {string | null} rule
+ * @property {string} partition
+ * @property {string} mode
+ * @property {number | null} forced_lifetime_seconds
+ * @property {Entry[]} variants
+ * @property {Nearest | null} nearest
+ */
+
+/**
+ * @typedef {object} Detail
+ * @property {Exchange | null} request
+ * @property {string[]} decision
+ * @property {[string, string][]} request_fields
+ * @property {[string, string][]} response_fields
+ * @property {boolean} fields_are_cut
+ * @property {boolean} has_body
+ * @property {Explanation | null} cache
+ * @property {{finding: string | null, rules: {purpose: string, text: string}[]}} advice
+ */
+
+/**
+ * @typedef {object} Preview
+ * @property {"text" | "image" | "binary"} kind
+ * @property {string} content
+ * @property {string | null} content_type
+ * @property {boolean} is_cut
+ */
 
 /**
  * What each GET answers.
@@ -84,6 +144,9 @@
  * @property {Exchange[]} requests
  * @property {Entry[]} entries
  * @property {Miss[]} misses
+ * @property {Explanation} explain
+ * @property {Detail} detail
+ * @property {Preview} preview
  * @property {{name: string, summary: string}[]} policies
  */
 
@@ -127,7 +190,7 @@ export function ask(name, query) {
 }
 
 /**
- * @param {"purge" | "pin" | "unpin" | "warm" | "clear-misses" | "offline" | "metered" | "policy"} name
+ * @param {"purge" | "pin" | "unpin" | "warm" | "fetch" | "intercept" | "clear-misses" | "offline" | "metered" | "policy"} name
  * @param {object} message
  * @returns {Promise<Record<string, unknown>>}
  */

@@ -1,35 +1,24 @@
 // The dashboard: polls the admin API, draws what it says, and passes on what the user does.
 
+import { act, action, changes, entryActions, interceptAction, notify, sentence } from "./actions.js";
 import { ask, tell } from "./api.js";
-import { badge, bar, count, element, fill, get, percent, plot, show, size, span, write } from "./view.js";
+import { openDetail } from "./detail.js";
+import { drawRequests, failureOf } from "./requests.js";
+import { differences, entryBadges, entryNotes, heldSize, state, words } from "./traffic.js";
+import { badge, bar, cell, count, element, fill, get, number, opener, percent, plot, show, size, span, write } from "./view.js";
 
-/** @import { Entry, Exchange, Partition, Sample, Status } from "./api.js" */
-/** @import { Content, Tone } from "./view.js" */
+/** @import { Entry, LinkUse, Miss, Nearest, Partition, Sample, Status } from "./api.js" */
 
 const POLL_MS = 2000;
 const ENTRIES_SHOWN = 100;
 /** A point of the hit ratio's line covers this many samples, so that light traffic is no zigzag. */
 const SMOOTHING = 8;
-
-/** @type {Record<string, Tone>} */
-const TONES = {
-  hit: "good",
-  revalidated: "info",
-  stale: "warn",
-  error: "bad",
-  reachable: "good",
-  slow: "warn",
-  gone: "bad",
-};
+/** Finding the nearest stored URL reads the store, so it is done only for this many misses. */
+const MISSES_EXPLAINED = 10;
 
 const search = get("search", HTMLInputElement);
 const partitionChoice = get("partition", HTMLSelectElement);
 const policyChoice = get("policy", HTMLSelectElement);
-
-/** @param {Content[]} content */
-const cell = (...content) => element("td", "", ...content);
-/** @param {Content[]} content */
-const number = (...content) => element("td", "number", ...content);
 
 /**
  * @param {string} text
@@ -39,6 +28,24 @@ function wrapped(text, note) {
   const code = element("code", "", text);
   code.title = text;
   return element("td", "text", code, note ? element("small", "", note) : "");
+}
+
+/** @param {LinkUse} link */
+function drawLinkUse({ seconds_saved: seconds, bytes_per_second: speed, ...link }) {
+  /** @type {[string, number][]} */
+  const saved = [
+    ["Saved by the cache", link.saved_by_cache],
+    ["Saved by compression", link.saved_by_compression],
+    ["Saved by deltas", link.saved_by_deltas],
+  ];
+  /** @type {[string, number][]} */
+  const all = [["Received", link.received], ["Sent", link.sent], ...saved];
+  const most = Math.max(...all.map(([, bytes]) => bytes), 1);
+  fill("link-use", all.map(([name, bytes]) => [cell(name), cell(bar(bytes / most)), number(size(bytes))]));
+  write("saved", size(saved.reduce((sum, [, bytes]) => sum + bytes, 0)));
+  write("saved-note", seconds === null || speed === null
+    ? `${size(link.received + link.sent)} crossed it`
+    : `about ${seconds < 10 ? `${seconds.toFixed(1)} s` : span(seconds)} at ${size(speed)}/s`);
 }
 
 /** @param {Status} status */
@@ -51,8 +58,6 @@ function drawSummary({ traffic, partitions, links, ...status }) {
 
   write("ratio", percent(traffic.hits, traffic.lookups));
   write("ratio-note", `of ${count(traffic.lookups, "lookup")}`);
-  write("saved", size(traffic.bytes_saved));
-  write("saved-note", `of ${size(traffic.bytes_served)} served`);
 
   /** @param {"bytes" | "capacity" | "entries"} figure */
   const total = (figure) => partitions.reduce((sum, partition) => sum + partition[figure], 0);
@@ -66,23 +71,54 @@ function drawSummary({ traffic, partitions, links, ...status }) {
   const reachable = `${links.length - troubled.length} of ${count(links.length, "backend")} reachable`;
   write("link-note", status.offline ? "serving what is stored" : reachable);
   fill("links", [...troubled, ...links.filter((backend) => !troubled.includes(backend))].map(
-    ({ origin, link, reason }) => [wrapped(origin, reason), cell(badge(link, TONES[link]))],
+    ({ origin, link, reason }) => [wrapped(origin, reason), cell(state(link))],
   ));
+}
 
-  fill("misses", status.offline_misses.map(({ url }) => [wrapped(url)]));
-  show("fetch-misses", status.offline_misses.length > 0 && !status.offline);
-  show("clear-misses", status.offline_misses.length > 0);
+/**
+ * The nearest stored URL for each of the latest misses, under that miss's time and URL.
+ * @type {Map<string, Nearest | null>}
+ */
+let nearest = new Map();
+/** @param {Miss} miss */
+const missKey = ({ last, url }) => `${last} ${url}`;
+
+/** @param {Miss[]} misses */
+async function findNearest(misses) {
+  const found = new Map();
+  for (const miss of misses.slice(0, MISSES_EXPLAINED)) {
+    const known = nearest.get(missKey(miss));
+    found.set(missKey(miss), known === undefined ? (await ask("explain", { url: miss.url })).nearest : known);
+  }
+  nearest = found;
+}
+
+/** @param {Status} status */
+function drawMisses({ offline_misses: misses, offline }) {
+  fill("misses", misses.map((miss) => {
+    const near = nearest.get(missKey(miss));
+    const open = opener(miss.url, () => openDetail(failureOf(miss.url) ?? miss.url));
+    const note = near ? element("small", "", "A stored URL is nearly the same.", ...differences(near)) : "";
+    return [element("td", "text", open, note), number(`${miss.count}`)];
+  }), misses.map(({ url }) => url));
+  show("fetch-misses", misses.length > 0 && !offline);
+  show("clear-misses", misses.length > 0);
 }
 
 /** @param {Status} status */
 function drawTunnels({ tunnelled, intercept }) {
-  fill("tunnels", tunnelled.map((it) => [wrapped(it.host), number(`${it.tunnels}`), number(size(it.bytes))]));
-  // This line is meant to be pasted into a shell, so only a plain name from traffic goes into it.
-  const next = tunnelled
-    .map(({ host }) => host.replace(/:\d+$/, ""))
-    .find((name) => /^[\w.-]+$/.test(name) && !intercept.includes(name));
-  show("intercept", next !== undefined);
-  write("intercept-flag", `--set 'tls.intercept=${[...intercept, next].join(",")}'`);
+  // A host that has been added since its last tunnel is shown among the intercepted alone.
+  const rows = tunnelled.filter(({ host, reason }) => reason !== "not-listed" || !intercept.includes(host));
+  fill("tunnels", rows.map(({ host, reason, tunnels, bytes }) => [
+    wrapped(host, reason === "not-listed" ? null : words(reason)),
+    number(`${tunnels}`),
+    number(size(bytes)),
+    cell(reason === "not-listed" ? interceptAction(host) : ""),
+  ]), rows.map(({ host }) => host));
+  fill("intercepted", intercept.map((host) => [
+    wrapped(host),
+    cell(action("Stop", `intercepting ${host}`, () => tell("intercept", { remove: [host] }).then(() => `Removed ${host}.`))),
+  ]), intercept);
 }
 
 /** @param {Sample[]} samples */
@@ -127,60 +163,27 @@ function drawLeague(partitions) {
     policyChoice.value = current;
   }
 
+  /** @param {number} share */
+  const margin = (share) => (share > 0 ? element("span", "muted", ` ±${(100 * share).toFixed(1)}`) : "");
   const ranked = policies.map((it) => ({ ...it, ratio: it.hits / (it.requests || 1) }));
   fill("league", ranked.sort((a, b) => b.ratio - a.ratio).map((it) => [
     cell(`${it.policy} `, it.active ? badge("active", "good") : ""),
-    number(bar(it.ratio), percent(it.hits, it.requests)),
-    number(percent(it.hit_bytes, it.bytes)),
+    number(bar(it.ratio), percent(it.hits, it.requests), margin(it.hit_ratio_margin)),
+    number(percent(it.hit_bytes, it.bytes), margin(it.byte_hit_ratio_margin)),
     number(it.evictions.toLocaleString("en")),
   ]));
   show("following", following !== null);
   write("following", `${current} is following ${following}.`);
 }
 
-/** @param {Exchange[]} requests */
-function drawRequests(requests) {
-  // The set-up page's live check would crowd out the traffic.
-  fill("requests", requests.filter(({ reason }) => reason !== "own-page").map((it) => [
-    element("td", "muted", new Date(it.time).toLocaleTimeString([], { hour12: false })),
-    cell(badge(it.result, TONES[it.result] ?? "")),
-    wrapped(
-      it.method === "GET" ? it.url : `${it.method} ${it.url}`,
-      it.why_not ? `Not stored: ${it.why_not}` : it.reason?.replace(/[-_]/g, " "),
-    ),
-    number(`${it.status}`),
-    number(size(it.bytes)),
-    number(`${it.ms < 10 ? it.ms.toFixed(1) : Math.round(it.ms)} ms`),
-  ]));
-}
-
 /** @param {Entry[]} entries */
 function drawEntries(entries) {
-  /**
-   * @param {string} label
-   * @param {"pin" | "unpin" | "purge"} action
-   * @param {string} done
-   * @param {string} url
-   */
-  const button = (label, action, done, url) => {
-    const made = element("button", "", label);
-    made.ariaLabel = `${label} ${url}`;
-    made.onclick = () => act(() => tell(action, { select: { url } }).then(() => `${done} ${url}`));
-    return made;
-  };
-  fill("entries", entries.slice(0, ENTRIES_SHOWN).map(({ url, ttl, pinned, hint, ...it }) => [
-    wrapped(url, [
-      it.private && `personal${it.named_by.length ? ` (${it.named_by.join(", ")})` : ""}`,
-      it.format_1 && "from format 1, so served only offline",
-      it.vary && `varies by ${it.vary}`,
-    ].filter(Boolean).join("; ")),
-    cell(ttl > 0 ? badge(`fresh, ${span(ttl)}`, "good") : badge("stale", ""), " ", pinned ? badge("pinned", "info") : ""),
-    element("td", "muted", hint ? `${count(hint.reads, "read")}, ${count(hint.writes, "write")}` : ""),
-    number(it.held < it.length ? `${size(it.held)} of ${size(it.length)}` : size(it.length)),
-    cell(
-      pinned ? button("Unpin", "unpin", "Unpinned", url) : button("Pin", "pin", "Pinned", url),
-      button("Purge", "purge", "Purged", url),
-    ),
+  fill("entries", entries.slice(0, ENTRIES_SHOWN).map((it) => [
+    element("td", "text", opener(it.url, () => openDetail(it.url)), element("small", "", entryNotes(it))),
+    cell(...entryBadges(it)),
+    element("td", "muted", it.hint ? `${count(it.hint.reads, "read")}, ${count(it.hint.writes, "write")}` : ""),
+    number(heldSize(it)),
+    cell(...entryActions(it.url, it.pinned)),
   ]));
   show("entries-more", entries.length > ENTRIES_SHOWN);
   write("entries-empty", search.value ? "No stored entry matches." : "Nothing is stored yet.");
@@ -206,6 +209,8 @@ async function refresh(withEntries) {
     if (mine !== latest) return;
     for (const { name, summary } of policies) policyChoice.add(Object.assign(new Option(name), { title: summary }));
     drawSummary(status);
+    drawLinkUse(status.link);
+    drawMisses(status);
     drawTunnels(status);
     drawHistory([...samples, status.traffic].filter(({ at }) => at <= status.traffic.at));
     drawLeague(status.partitions);
@@ -216,36 +221,16 @@ async function refresh(withEntries) {
     }
     for (const id of ["main", "about", "switches"]) show(id, true);
     show("problem", false);
+    await findNearest(status.offline_misses);
+    if (mine === latest) drawMisses(status);
   } catch (error) {
     write("problem", sentence(error));
     show("problem", true);
   }
 }
 
-/** @param {unknown} error */
-function sentence(error) {
-  return error instanceof Error ? error.message : `${error}`;
-}
-
-/** @type {ReturnType<typeof setTimeout> | undefined} */
-let noticeTimer;
-
-/** @param {string} text */
-function notify(text) {
-  write("notice", text);
-  clearTimeout(noticeTimer);
-  noticeTimer = setTimeout(() => write("notice", ""), 5000);
-}
-
-/**
- * Makes a change, says how it went, and shows its effect.
- * @param {() => Promise<string>} change
- */
-async function act(change) {
-  latest++;
-  notify(await change().catch(sentence));
-  await refresh(true);
-}
+changes.addEventListener("start", () => latest++);
+changes.addEventListener("end", () => refresh(true));
 
 async function fetchMisses() {
   const misses = await ask("misses");

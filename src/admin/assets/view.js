@@ -65,25 +65,64 @@ export function bar(share) {
   return element("span", "bar", fill);
 }
 
+/** @param {Content[]} content */
+export const cell = (...content) => element("td", "", ...content);
+/** @param {Content[]} content */
+export const number = (...content) => element("td", "number", ...content);
+
+/**
+ * A URL that opens its detail. In a table, a click anywhere on its row does too.
+ * @param {string} text
+ * @param {() => void} open
+ */
+export function opener(text, open) {
+  const made = element("button", "opener", element("code", "", text));
+  made.onclick = open;
+  return made;
+}
+
+/** @param {MouseEvent} click */
+function openRow({ target }) {
+  if (!(target instanceof Element) || target.closest("button") || getSelection()?.type === "Range") return;
+  const button = target.closest("tr")?.querySelector(".opener");
+  if (!(button instanceof HTMLElement)) return;
+  button.focus({ preventScroll: true });
+  button.click();
+}
+
 /**
  * Makes a table show these rows. Rows that have not changed stay in the document, and with them
  * the reader's selection; the keyboard's focus keeps its place in a row that has.
  * @param {string} id
  * @param {HTMLElement[][]} rows
+ * @param {string[]} keys what tells a row from the others when rows are added above it
  */
-export function fill(id, rows) {
+export function fill(id, rows, keys = rows.map((_, index) => `${index}`)) {
   const table = get(id, HTMLTableElement);
   const body = table.tBodies[0];
-  const buttons = () => [...body.querySelectorAll("button")];
-  const focused = buttons().findIndex((button) => button === document.activeElement);
-  rows.forEach((cells, index) => {
+  body.onclick = openRow;
+  const old = new Map([...body.rows].map((row) => [row.dataset.key, row]));
+  const focusedRow = [...body.rows].find((row) => row.contains(document.activeElement));
+  const focused = [...focusedRow?.querySelectorAll("button") ?? []].findIndex((it) => it === document.activeElement);
+
+  const wanted = rows.map((cells, index) => {
     const row = element("tr", "", ...cells);
-    const old = body.rows.item(index);
-    if (!old) body.append(row);
-    else if (!old.isEqualNode(row)) old.replaceWith(row);
+    row.dataset.key = keys[index];
+    const same = old.get(keys[index]);
+    return same?.isEqualNode(row) ? same : row;
   });
-  while (body.rows.length > rows.length) body.deleteRow(-1);
-  if (focused >= 0) (buttons()[focused] ?? buttons().at(-1))?.focus({ preventScroll: true });
+  const kept = new Set(wanted);
+  for (const row of old.values()) if (!kept.has(row)) row.remove();
+  let next = body.firstElementChild;
+  for (const row of wanted) {
+    if (row === next) next = row.nextElementSibling;
+    else body.insertBefore(row, next);
+  }
+  if (focusedRow) {
+    const row = wanted.find(({ dataset }) => dataset.key === focusedRow.dataset.key) ?? wanted.at(-1);
+    const buttons = [...row?.querySelectorAll("button") ?? []];
+    (buttons[focused] ?? buttons.at(-1))?.focus({ preventScroll: true });
+  }
 
   if (table.parentElement) table.parentElement.hidden = rows.length === 0;
   document.getElementById(`${id}-empty`)?.toggleAttribute("hidden", rows.length > 0);

@@ -6,12 +6,14 @@ mod decision;
 mod mask;
 mod preview;
 
-use http::Request;
+use http::{Method, Request};
 use serde::Serialize;
 
 use self::advice::{Advice, advise};
 use self::mask::masked;
 pub use self::preview::Preview;
+use super::wire::{Header, Warm};
+use crate::access::Reach;
 use crate::cache::{Explanation, Position, Query};
 use crate::message::Url;
 use crate::proxy::{Captured, Proxy, Recent};
@@ -62,7 +64,7 @@ pub fn rows(proxy: &Proxy) -> Vec<Row> {
 }
 
 /// The request as the cache would see it if it came again, under today's rules.
-pub fn query_of(proxy: &Proxy, captured: &Captured) -> Option<Query> {
+fn query_of(proxy: &Proxy, captured: &Captured) -> Option<Query> {
     let reach = captured.reach.filter(|_| !captured.url_is_cut)?;
     let (mut head, ()) = Request::new(()).into_parts();
     head.method = captured.row.method.parse().ok()?;
@@ -114,15 +116,33 @@ pub async fn of_url(proxy: &Proxy, url: &Url) -> Detail {
 pub async fn preview_sent(captured: Captured) -> Option<Preview> {
     let start = captured.body()?.to_vec();
     let (fields, length) = (captured.response_fields(), captured.row.bytes);
-    let made = tokio::task::spawn_blocking(move || Preview::of(&fields, start, length));
-    made.await.ok()
+    Some(Preview::of(&fields, start, length).await)
 }
 
 /// Of a stored body, unless its entry is gone.
 pub async fn preview_stored(proxy: &Proxy, entry: Position) -> std::io::Result<Option<Preview>> {
-    let Some(it) = (proxy.cache().excerpt(entry, preview::MAX_IMAGE_BYTES)).await? else {
-        return Ok(None);
+    let excerpt = proxy.cache().excerpt(entry, preview::MAX_IMAGE_BYTES);
+    Ok(match excerpt.await? {
+        Some(it) => Some(Preview::of(&it.fields, it.start, it.length).await),
+        None => None,
+    })
+}
+
+/// The order to store the answer to this request, as its user and in its variant. `None` unless it
+/// is a GET that was kept whole, since nothing else is safe to send again.
+pub fn as_warm(proxy: &Proxy, captured: &Captured) -> Option<Warm> {
+    let query = query_of(proxy, captured).filter(|it| it.head.method == Method::GET)?;
+    let fields = captured
+        .request_fields()
+        .without(&["cache-control", "pragma", "te"])
+        .freeze();
+    // `Header` refuses the fields of ranges and conditions, so the whole body is fetched.
+    let header = |(name, value): (&[u8], &[u8])| {
+        Header::try_from(String::from_utf8([name, b": ", value].concat()).ok()?).ok()
     };
-    let made = tokio::task::spawn_blocking(move || Preview::of(&it.fields, it.start, it.length));
-    Ok(made.await.ok())
+    Some(Warm {
+        headers: fields.iter().filter_map(header).collect(),
+        remote: query.reach == Reach::Remote,
+        ..Warm::plain(query.url)
+    })
 }

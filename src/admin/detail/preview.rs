@@ -1,22 +1,18 @@
 //! A body in a form that cannot run: text, an image's bytes for a canvas, or a hex dump, always
 //! inside JSON. The admin port never serves a body under its own type.
 
-use std::io::{Cursor, Read};
-
 use base64::Engine;
+use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
-use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use http_body_util::BodyExt;
 use serde::Serialize;
 
-use crate::message::{Fields, list};
+use crate::message::{Body, Fields, decoded};
 
 /// Also the most that is read of any body, and that one is expanded to.
 pub const MAX_IMAGE_BYTES: usize = 2 << 20;
 const MAX_TEXT_BYTES: usize = 64 << 10;
 const MAX_HEX_BYTES: usize = 256;
-const MAX_CODINGS: usize = 2;
-/// RFC 9659 limits the window of the `zstd` coding to 8 MiB.
-const ZSTD_WINDOW_LOG: u32 = 23;
 
 #[derive(Debug, Serialize)]
 pub struct Preview {
@@ -37,10 +33,11 @@ enum Kind {
 }
 
 impl Preview {
-    /// `start` begins a body of `length` bytes. Blocks while it decompresses.
-    pub fn of(fields: &Fields, start: Vec<u8>, length: u64) -> Self {
+    /// `start` begins a body of `length` bytes.
+    pub async fn of(fields: &Fields, start: Vec<u8>, length: u64) -> Self {
         let is_whole = start.len() as u64 == length;
-        let body = decoded(fields, &start).unwrap_or(start);
+        let start = Bytes::from(start);
+        let body = expanded(fields, start.clone()).await.unwrap_or(start);
         let is_whole = is_whole && body.len() <= MAX_IMAGE_BYTES;
         let content_type = fields.text("content-type");
         let (kind, content, shown) = if is_whole && is_raster_image(&body) {
@@ -62,32 +59,17 @@ impl Preview {
 }
 
 /// As much as `start` yields with its content codings undone; `None` if that is nothing.
-fn decoded(fields: &Fields, start: &[u8]) -> Option<Vec<u8>> {
-    let codings: Vec<_> = fields.all("content-encoding").flat_map(list).collect();
-    if codings.len() > MAX_CODINGS {
-        return None;
-    }
-    let mut reader: Box<dyn Read + '_> = Box::new(Cursor::new(start));
-    for coding in codings.into_iter().rev() {
-        reader = match &coding.to_ascii_lowercase()[..] {
-            b"identity" => reader,
-            b"gzip" | b"x-gzip" => Box::new(MultiGzDecoder::new(reader)),
-            // Some servers leave out zlib's header, whose first byte names method 8.
-            b"deflate" if start.first()? & 0x0f == 8 => Box::new(ZlibDecoder::new(reader)),
-            b"deflate" => Box::new(DeflateDecoder::new(reader)),
-            b"br" => Box::new(brotli_decompressor::Decompressor::new(reader, 4096)),
-            b"zstd" => {
-                let mut decoder = zstd::Decoder::new(reader).ok()?;
-                decoder.window_log_max(ZSTD_WINDOW_LOG).ok()?;
-                Box::new(decoder)
-            }
-            _ => return None,
-        };
-    }
+async fn expanded(fields: &Fields, start: Bytes) -> Option<Bytes> {
+    let codings: Vec<_> = fields.all("content-encoding").collect();
+    let mut decoding = decoded(Body::Whole(start), &codings.join(&b','))?;
     let mut body = Vec::new();
     // A stream that is cut short ends in an error, after the bytes that it did hold.
-    let _ = (reader.take(MAX_IMAGE_BYTES as u64 + 1)).read_to_end(&mut body);
-    (!body.is_empty()).then_some(body)
+    while body.len() <= MAX_IMAGE_BYTES
+        && let Some(Ok(frame)) = decoding.frame().await
+    {
+        body.extend_from_slice(&frame.into_data().unwrap_or_default());
+    }
+    (!body.is_empty()).then(|| body.into())
 }
 
 /// By its first bytes, whatever type it claims. SVG can hold scripts, and so counts as text.
@@ -129,14 +111,16 @@ fn hex_dump(bytes: &[u8]) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Read;
+
     use flate2::Compression;
-    use flate2::read::{DeflateEncoder, GzEncoder, ZlibEncoder};
+    use flate2::read::GzEncoder;
 
     use super::*;
 
-    fn preview(field: (&str, &str), body: &[u8]) -> Preview {
+    async fn preview(field: (&str, &str), body: &[u8]) -> Preview {
         let fields = Fields::from_iter([field]);
-        Preview::of(&fields, body.to_vec(), body.len() as u64)
+        Preview::of(&fields, body.to_vec(), body.len() as u64).await
     }
 
     fn read(mut encoder: impl Read) -> Vec<u8> {
@@ -145,41 +129,21 @@ mod tests {
         bytes
     }
 
-    #[test]
-    fn each_coding_is_undone() {
-        let (plain, level) = (&b"hello"[..], Compression::fast());
-        for (coding, body) in [
-            ("GZIP", read(GzEncoder::new(plain, level))),
-            ("deflate", read(ZlibEncoder::new(plain, level))),
-            ("deflate", read(DeflateEncoder::new(plain, level))),
-            ("zstd", zstd::encode_all(plain, 1).unwrap()),
-            ("br", b"\x0b\x02\x80hello\x03".to_vec()),
-            ("gzip", plain.to_vec()),
-        ] {
-            let shown = preview(("Content-Encoding", coding), &body);
-            assert_eq!(
-                (&*shown.content, shown.is_cut),
-                ("hello", false),
-                "{coding}"
-            );
-        }
-    }
-
-    #[test]
-    fn a_bomb_and_a_cut_stream_give_their_start() {
+    #[tokio::test]
+    async fn a_bomb_and_a_cut_stream_give_their_start() {
         let bomb = zstd::encode_all(std::io::repeat(b'a').take(20 << 20), 1).unwrap();
-        let shown = preview(("Content-Encoding", "zstd"), &bomb);
+        let shown = preview(("Content-Encoding", "zstd"), &bomb).await;
         assert_eq!((shown.content.len(), shown.is_cut), (MAX_TEXT_BYTES, true));
 
         let text: String = (0..2000).map(|n| format!("{n} ")).collect();
         let whole = read(GzEncoder::new(text.as_bytes(), Compression::fast()));
         let fields = Fields::from_iter([("Content-Encoding", "gzip")]);
-        let shown = Preview::of(&fields, whole[..500].to_vec(), whole.len() as u64);
+        let shown = Preview::of(&fields, whole[..500].to_vec(), whole.len() as u64).await;
         assert!(shown.is_cut && shown.content.starts_with("0 1 2 3"));
     }
 
-    #[test]
-    fn the_bytes_decide_the_kind() {
+    #[tokio::test]
+    async fn the_bytes_decide_the_kind() {
         for (content_type, body, kind, content) in [
             ("image/svg+xml", &b"<svg/>"[..], Kind::Text, "<svg/>"),
             ("image/png", b"<script>", Kind::Text, "<script>"),
@@ -192,7 +156,7 @@ mod tests {
             ),
             ("text/plain", b"\0\x01a", Kind::Binary, "00 01 61 "),
         ] {
-            let shown = preview(("Content-Type", content_type), body);
+            let shown = preview(("Content-Type", content_type), body).await;
             assert_eq!(shown.kind, kind, "{content_type}");
             assert!(shown.content.starts_with(content), "{shown:?}");
         }

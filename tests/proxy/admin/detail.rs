@@ -138,3 +138,25 @@ fn an_offline_miss_says_why_a_copy_of_its_url_did_not_answer() {
         assert!(said.contains(finding), "{said}");
     }
 }
+
+#[test]
+fn fetch_now_sends_a_get_again_whole_and_as_its_user_but_never_a_write() {
+    let backend = Backend::start(|_| Answer::ok(&["ETag: \"1\""], "mine"));
+    let proxy = Proxy::start(&[]);
+    let (url, user) = (backend.url("/"), "Cookie: sid=1");
+    go_offline(&proxy, true);
+    let read = detail_of(&proxy, || proxy.get(&url, &[user, "Range: bytes=0-1"]));
+    let write = detail_of(&proxy, || proxy.request("DELETE", &url, &[user], b""));
+    go_offline(&proxy, false);
+    let fetch = |detail: &Value| {
+        let body = json!({"request": detail["request"]["id"]});
+        api(&proxy, "POST /api/fetch", &body.to_string())
+    };
+    assert_eq!(fetch(&write).0, 400);
+    assert_eq!(fetch(&read).1["result"], "downloaded");
+    assert_eq!(backend.count(), 1);
+    assert_eq!(backend.requests()[0].header("range"), None);
+    go_offline(&proxy, true);
+    assert_eq!(proxy.get(&url, &[user]).text(), "mine");
+    assert_eq!(proxy.get(&url, &["Cookie: sid=2"]).status(), 504);
+}
