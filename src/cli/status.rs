@@ -68,6 +68,10 @@ struct Standing {
     hit_bytes: u64,
     bytes: u64,
     evictions: u64,
+    #[serde(default)]
+    hit_ratio_margin: f64,
+    #[serde(default)]
+    byte_hit_ratio_margin: f64,
 }
 
 #[derive(Deserialize)]
@@ -261,9 +265,17 @@ fn more(total: u64) -> Option<String> {
     (total > LISTED as u64).then(|| format!("  and {} more", show_count(total - LISTED as u64)))
 }
 
+/// A percentage, followed by its margin in points if it is an estimate.
+fn with_margin(percentage: String, margin: f64) -> String {
+    match margin > 0.0 {
+        true => format!("{percentage} ±{:.1}", (margin * 100.0).max(0.1)),
+        false => percentage,
+    }
+}
+
 fn league(mut partition: Partition) -> Vec<String> {
     let columns = |[policy, hits, bytes, evictions, note]: [&str; 5]| {
-        let line = format!("  {policy:<16}{hits:>10}{bytes:>16}{evictions:>12}  {note}");
+        let line = format!("  {policy:<14}{hits:>12}{bytes:>16}{evictions:>12}  {note}");
         line.trim_end().to_owned()
     };
     let mut lines = vec![
@@ -289,8 +301,8 @@ fn league(mut partition: Partition) -> Vec<String> {
     lines.extend(partition.policies.iter().map(|it| {
         columns([
             &it.policy,
-            &percent(it.hits, it.requests),
-            &percent(it.hit_bytes, it.bytes),
+            &with_margin(percent(it.hits, it.requests), it.hit_ratio_margin),
+            &with_margin(percent(it.hit_bytes, it.bytes), it.byte_hit_ratio_margin),
             &show_count(it.evictions),
             if it.active { &active } else { "" },
         ])
@@ -345,4 +357,15 @@ fn explanation(url: &Url, it: Explanation) -> Vec<String> {
         lines.extend(variant.hint.map(|hint| row("Hint", hint.to_string())));
     }
     lines
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_estimate_shows_a_margin() {
+        let shown = [0.0, 0.0001, 0.023].map(|margin| with_margin("50.0%".into(), margin));
+        assert_eq!(shown, ["50.0%", "50.0% ±0.1", "50.0% ±2.3"]);
+    }
 }

@@ -1,5 +1,6 @@
 //! The league table: what each of several policies would have saved on a cache's traffic.
 
+use super::parts::mix;
 use super::sample::Sample;
 use super::shadow::Shadow;
 use super::{Access, Hint, Id, Objective, Spec};
@@ -14,6 +15,35 @@ pub struct Score {
     pub evictions: u64,
 }
 
+/// How far a policy's two ratios may be from those of an exact run, as fractions. They are 0 while
+/// the shadows have seen every request.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Margin {
+    pub hit_ratio: f64,
+    pub byte_hit_ratio: f64,
+}
+
+/// Sampled keys are split into this many groups, whose spread estimates the sampling error.
+const GROUPS: usize = 32;
+/// A margin is this many standard errors. The groups understate the error, since a sample with too
+/// many keys also crowds the shadows.
+const STANDARD_ERRORS: f64 = 4.0;
+
+/// The misses, or the missed bytes, of each group of keys, weighted by the error that they carry.
+#[derive(Default)]
+struct Spread([f64; GROUPS]);
+
+impl Spread {
+    /// The margin of the sum, as a fraction of `whole`.
+    fn margin(&self, whole: u64) -> f64 {
+        let groups = GROUPS as f64;
+        let mean = self.0.iter().sum::<f64>() / groups;
+        let squares: f64 = self.0.iter().map(|sum| (sum - mean).powi(2)).sum();
+        let error = (squares * groups / (groups - 1.0)).sqrt();
+        (STANDARD_ERRORS * error / whole.max(1) as f64).min(1.0)
+    }
+}
+
 struct Row {
     spec: Spec,
     shadow: Shadow,
@@ -21,6 +51,8 @@ struct Row {
     /// Misses and missed bytes that the sample stands for and that are not yet in the score.
     /// Scaling misses, not hits, keeps one very popular key in or out of the sample from skewing it.
     owed: (u64, u64),
+    misses: Spread,
+    missed_bytes: Spread,
 }
 
 pub struct Shadows {
@@ -36,6 +68,8 @@ impl Shadows {
             shadow: Shadow::new(spec.build(objective), capacity),
             score: Score::default(),
             owed: (0, 0),
+            misses: Spread::default(),
+            missed_bytes: Spread::default(),
         };
         Self {
             rows: specs.iter().map(row).collect(),
@@ -48,14 +82,21 @@ impl Shadows {
     pub fn request(&mut self, access: &Access) {
         if let Some(access) = self.sample.scale(access) {
             let stands_for = self.sample.stands_for();
+            // A key that stands for n adds n(n - 1) times its squared misses to the variance.
+            let weight = (stands_for as f64 * (stands_for - 1) as f64).sqrt();
+            let group = mix(access.id) as usize % GROUPS;
             for Row {
                 shadow,
                 score,
                 owed,
+                misses,
+                missed_bytes,
                 ..
             } in &mut self.rows
             {
                 if !shadow.request(&access, &mut self.evicted) {
+                    misses.0[group] += weight;
+                    missed_bytes.0[group] += weight * access.size as f64;
                     owed.0 += stands_for;
                     owed.1 = owed
                         .1
@@ -114,6 +155,14 @@ impl Shadows {
 
     pub fn scores(&self) -> impl Iterator<Item = (&Spec, Score)> {
         self.rows.iter().map(|it| (&it.spec, it.score))
+    }
+
+    /// The margin of each of the [`scores`](Self::scores), in the same order.
+    pub fn margins(&self) -> impl Iterator<Item = Margin> {
+        self.rows.iter().map(|row| Margin {
+            hit_ratio: row.misses.margin(row.score.requests),
+            byte_hit_ratio: row.missed_bytes.margin(row.score.bytes),
+        })
     }
 
     fn that_see(&mut self, id: Id) -> impl Iterator<Item = &mut Shadow> {

@@ -19,7 +19,7 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use self::evictor::Evictor;
-pub use self::league::{Score, Shadows};
+pub use self::league::{Margin, Score, Shadows};
 use self::parts::{Entries, Slot};
 pub use self::spec::{Spec, SpecError};
 pub use self::table::{Parameter, Row, table};

@@ -1,7 +1,7 @@
 //! Spatial sampling for shadows. They see every request while the cache is small. Above that they
 //! see one key in 2ⁿ, with as much less capacity (Waldspurger et al., "miniature simulations").
 
-use super::parts::mix;
+use super::parts::in_sample;
 use super::shadow::Shadow;
 use super::{Access, Hint, Id};
 
@@ -41,8 +41,7 @@ impl Sample {
     }
 
     pub fn includes(&self, id: Id) -> bool {
-        // Complemented, so that the sample is unrelated to where sketches put the same ids.
-        self.is_exact() || mix(!id).leading_zeros() >= self.shift
+        self.is_exact() || in_sample(id, self.shift)
     }
 
     /// The request as the shadows should see it, if they should.

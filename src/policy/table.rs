@@ -195,7 +195,9 @@ static TABLE: &[Row] = &[
         ]),
     row("demand", "steady popularity and mixed sizes: estimates each object's future requests", |p, objective| Box::new(Demand::new(p[0], objective)))
         .with(&[number("half-life", 4.0, [0.1, 1e6], "requests per entry after which a recent use counts half")]),
-    row("auto", "any traffic: runs several policies as shadows and follows the best", |p, objective| Box::new(Auto::new(p[0], p[1], p[2], objective)))
+    row("hit-density", "large caches: learns how soon objects return, and keeps what earns most for its room", |p, objective| Box::new(HitDensity::new(p[0], objective)))
+        .with(&[number("half-life", 8.0, [0.1, 1e3], "requests per entry after which what it has learnt counts half")]),
+    row("auto", "any traffic: follows the best of several policies, or hit-density in a large cache", |p, objective| Box::new(Auto::new(p[0], p[1], p[2], objective)))
         .with(&[
             number("margin", 1.5, [0.0, 1000.0], "standard deviations by which a rival must be ahead to take the lead"),
             number("horizon", 8.0, [1.0, 1e6], "requests per entry over which the candidates are compared"),

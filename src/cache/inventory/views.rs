@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::Inventory;
 use super::partition::Partition;
-use crate::policy::{Score, Spec};
+use crate::policy::{Margin, Score, Spec};
 
 #[derive(Debug, Serialize)]
 pub struct PartitionView {
@@ -29,10 +29,13 @@ pub struct PolicyView {
     pub bytes: u64,
     pub hit_bytes: u64,
     pub evictions: u64,
+    /// How far a sampling shadow's ratios may be from the exact ones, as fractions.
+    pub hit_ratio_margin: f64,
+    pub byte_hit_ratio_margin: f64,
 }
 
 impl PolicyView {
-    fn new(policy: &Spec, score: Score, active: bool) -> Self {
+    fn new(policy: &Spec, score: Score, margin: Margin, active: bool) -> Self {
         Self {
             policy: policy.to_string(),
             active,
@@ -41,6 +44,8 @@ impl PolicyView {
             bytes: score.bytes,
             hit_bytes: score.hit_bytes,
             evictions: score.evictions,
+            hit_ratio_margin: margin.hit_ratio,
+            byte_hit_ratio_margin: margin.byte_hit_ratio,
         }
     }
 }
@@ -55,9 +60,9 @@ impl Inventory {
     fn view(&self, partition: &Partition) -> PartitionView {
         let shadows = partition.shadows.lock();
         let state = partition.lock();
-        let active = PolicyView::new(state.evictor.spec(), state.score, true);
-        let others =
-            (shadows.scores()).map(|(policy, score)| PolicyView::new(policy, score, false));
+        let active = PolicyView::new(state.evictor.spec(), state.score, Margin::default(), true);
+        let others = (shadows.scores().zip(shadows.margins()))
+            .map(|((policy, score), margin)| PolicyView::new(policy, score, margin, false));
         let unstored = (state.arriving.keys()).filter(|&&id| self.store.summary(id).is_none());
         let pinned = state
             .pinned

@@ -164,6 +164,10 @@ impl Entries {
         self.capacity.saturating_sub(self.used)
     }
 
+    pub fn is_nearly_full(&self) -> bool {
+        self.room() < self.capacity / 4
+    }
+
     /// A fraction of the capacity, rounded down.
     pub fn share(&self, fraction: f64) -> u64 {
         (self.capacity as f64 * fraction) as u64

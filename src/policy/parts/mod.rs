@@ -9,6 +9,7 @@ mod index;
 mod lists;
 mod pool;
 mod sketch;
+mod slot_set;
 mod tick;
 
 pub use self::entries::{Entries, Entry};
@@ -19,7 +20,9 @@ pub use self::history::{Counts, History};
 pub use self::lists::{Lists, Segments};
 pub use self::pool::Pool;
 pub use self::sketch::Sketch;
+pub use self::slot_set::SlotSet;
 pub use self::tick::{ShortTick, Tick};
+use super::Id;
 
 /// An entry's place in [`Entries`], and in every structure beside it.
 pub type Slot = u32;
@@ -30,6 +33,12 @@ pub fn mix(id: u64) -> u64 {
     let x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     x ^ (x >> 31)
+}
+
+/// Whether an id is in the sample that has one id in `2^shift`. Each such sample holds the thinner ones.
+pub fn in_sample(id: Id, shift: u32) -> bool {
+    // Complemented, so that the sample is unrelated to where hash tables put the same ids.
+    mix(!id).leading_zeros() >= shift
 }
 
 /// One value for each slot.

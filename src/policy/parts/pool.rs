@@ -51,6 +51,10 @@ impl<T> Pool<T> {
         self.members.len()
     }
 
+    pub fn members(&self) -> &[(Slot, T)] {
+        &self.members
+    }
+
     /// One member, uniformly at random.
     pub fn any(&mut self) -> Option<Slot> {
         let len = self.len() as u64;

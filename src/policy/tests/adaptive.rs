@@ -20,6 +20,7 @@ fn shadows_of_a_small_cache_are_exact() {
     let trace = unit(skewed(1000, 1).take(3000));
     let mut shadows = shadows(DEFAULT_SHADOWS, 100);
     trace.iter().for_each(|access| shadows.request(access));
+    assert!(shadows.margins().all(|margin| margin == Margin::default()));
     for (spec, score) in shadows.scores() {
         let hits = hits(&mut evictor(spec.name(), 100), &trace) as u64;
         let (requests, bytes, evictions) = (3000, 3000, 2900 - hits);
@@ -52,6 +53,11 @@ fn shadows_of_a_large_cache_come_within_a_point_and_never_count_down() {
     }
     let exact = hits(&mut evictor("lru", 20_000), &trace) as u64;
     assert_eq!(before.requests, 150_000);
+    let margin = shadows.margins().next().unwrap().hit_ratio;
+    assert!(
+        (before.hits.abs_diff(exact) as f64 / 150_000.0..0.05).contains(&margin),
+        "{margin}"
+    );
     assert!(before.hits != exact && before.hits.abs_diff(exact) < 1500);
 }
 
@@ -117,12 +123,66 @@ fn auto_does_not_flap_on_steady_traffic() {
 }
 
 #[test]
-fn auto_follows_a_new_leader_while_it_samples() {
+fn large_auto_follows_a_moving_working_set() {
     let mut evictor = evictor("auto", 9000);
     let drift = unit((0..80_000).map(|n| n / 3 + parts::mix(n) % 6000));
     let followed = hits(&mut evictor, &drift);
-    assert_ne!(evictor.following(), Some("lirs"));
-    assert!(followed > hits(&mut self::evictor("lirs", 9000), &drift));
+    assert_eq!(evictor.following(), Some("hit-density"));
+    assert!(followed + drift.len() / 50 > hits(&mut self::evictor("lru", 9000), &drift));
+}
+
+#[test]
+fn large_auto_keeps_part_of_a_loop_through_a_burst_of_new_traffic() {
+    let mut evictor = evictor("auto", 10_000);
+    play(&mut evictor, 0..15_000);
+    // Each of these is requested again a little later, which `lru` alone would profit from.
+    play(
+        &mut evictor,
+        (100_000..103_000).flat_map(|id| [id + 500, id]),
+    );
+    assert!(hits(&mut evictor, &unit(0..15_000)) > 6000);
+}
+
+#[test]
+fn large_auto_falls_back_on_recency_when_the_past_misleads() {
+    let mut evictor = evictor("auto", 10_000);
+    let to_and_fro = || (0..25_000).chain((0..25_000).rev());
+    play(&mut evictor, to_and_fro());
+    // `lru` hits its 10,000 residents after each of the two turns.
+    assert!(hits(&mut evictor, &unit(to_and_fro())) > 16_000);
+}
+
+#[test]
+fn auto_runs_its_candidates_again_once_objects_have_grown() {
+    let mut evictor = evictor("auto", 9000);
+    play(&mut evictor, 0..9000);
+    assert_eq!(evictor.following(), Some("hit-density"));
+    (0..9000).for_each(|id| _ = evictor.remove(id));
+    for id in 10_000..10_080 {
+        request(&mut evictor, &object(id, 100));
+    }
+    assert_ne!(evictor.following(), Some("hit-density"));
+    assert_eq!(evictor.len(), 80);
+}
+
+#[test]
+fn hit_density_learns_what_hints_are_worth() {
+    // Every tenth object is requested twice, 3,000 requests apart, and only those have other readers.
+    let play = |hinted: bool| {
+        let ids =
+            (0..30_000).flat_map(|n: u64| [Some(n + 3000), n.is_multiple_of(10).then_some(n)]);
+        let request = |(id, total): (Id, u64)| Access {
+            hint: hinted.then_some(Hint {
+                reads: if id.is_multiple_of(10) { 1000 } else { 1 },
+                writes: 0,
+                total,
+            }),
+            ..object(id, 1)
+        };
+        let trace: Vec<_> = ids.flatten().zip(1_000_000..).map(request).collect();
+        hits(&mut evictor("hit-density", 500), &trace)
+    };
+    assert!(play(true) > 3 * play(false));
 }
 
 #[test]

@@ -137,8 +137,11 @@ fn random_use_keeps_the_capacity_and_evicts_only_residents() {
 #[test]
 fn the_same_holds_once_policies_sample() {
     for spec in specs() {
-        // `auto` samples only above thousands of entries.
-        let entries = if spec.name() == "auto" { 9000 } else { 700 };
+        // These two sample keys only above thousands of entries.
+        let entries = match spec.name() {
+            "auto" | "hit-density" => 9000,
+            _ => 700,
+        };
         println!("{spec}");
         let mut model = Model::new(&spec, entries * 10, entries * 2, 7);
         for id in 0..entries {
@@ -181,9 +184,10 @@ fn switching_policy_loses_no_entry() {
 fn history_stays_bounded_under_an_endless_scan() {
     for spec in specs() {
         let mut evictor = Evictor::new(&spec, 4, Objective::Objects);
-        // These two keep far more than they hold, up to a fixed limit.
+        // These keep far more than they hold, up to a fixed limit.
         let (requests, limit) = match spec.name() {
             "demand" | "auto" => (50_000, 33_000),
+            "hit-density" => (2000, 320),
             "inter" | "intra" | "both" => (6000, 4096),
             _ => (2000, 128),
         };

@@ -5,7 +5,6 @@ use crate::policy::kinds::{
     w_tinylfu::WTinyLfu,
 };
 use crate::policy::parts::Entries;
-use crate::policy::sample::Sample;
 use crate::policy::shadow::Shadow;
 use crate::policy::{Access, Hint, Id, Objective, Policy};
 
@@ -36,14 +35,14 @@ const S3_FIFO: Kind = ("s3-fifo", |_| Box::new(S3Fifo::new(0.1, 0.9, 2)));
 const GDSF: Kind = ("gdsf", |_| Box::new(GreedyDual::by_frequency(1.0, 0.0)));
 const W_TINYLFU: Kind = ("w-tinylfu", |_| Box::new(WTinyLfu::new(0.01, 0.8, 10)));
 
-/// The candidate that opens once objects turn out to differ in size; the first does until then.
+/// The candidate that leads, without evidence, once objects turn out to differ in size.
 const OPENER_WITH_SIZES: usize = 1;
 /// The candidate that wins when the traffic moves on. Its old defeats count for little, so that it
 /// can take over at once. The others get no such favour, or they would take turns in a loop.
 const RECENCY: usize = 2;
 
 struct Candidate {
-    kind: Kind,
+    name: &'static str,
     shadow: Shadow,
     missed: bool,
     /// What it has saved beyond the leader, fading.
@@ -62,19 +61,18 @@ pub struct Duel {
     opened: bool,
     candidates: Vec<Candidate>,
     leader: usize,
-    sample: Sample,
     requests: u64,
-    /// Whether the leader, or whether the shadows are exact, has changed unnoticed.
+    /// Whether the leader has changed since `take_change`.
     changed: bool,
-    /// What the leader has evicted unnoticed.
+    /// What the leader has evicted, until `pop_dropped`.
     dropped: Vec<Id>,
 }
 
 impl Duel {
     pub fn new(margin: f64, horizon: f64, objective: Objective) -> Self {
-        let candidate = |kind: Kind| Candidate {
-            kind,
-            shadow: Shadow::new(kind.1(objective), 0),
+        let candidate = |(name, build): Kind| Candidate {
+            name,
+            shadow: Shadow::new(build(objective), 0),
             missed: false,
             lead: 0.0,
             noise: 0.0,
@@ -87,7 +85,6 @@ impl Duel {
             opened: false,
             candidates: candidates(objective).map(candidate).into(),
             leader: 0,
-            sample: Sample::new(0),
             requests: 0,
             changed: false,
             dropped: Vec::new(),
@@ -95,9 +92,8 @@ impl Duel {
     }
 
     pub fn request(&mut self, access: &Access) {
-        let Some(access) = self.sample.scale(access) else {
-            return;
-        };
+        let hint = access.hint.and_then(Hint::checked);
+        let access = Access { hint, ..*access };
         self.open(access.size);
         self.each(|candidate, evicted| {
             candidate.missed = !candidate.shadow.request(&access, evicted);
@@ -117,66 +113,51 @@ impl Duel {
         }
         self.requests += 1;
         if self.requests.is_multiple_of(ROUND) {
-            self.adapt();
             self.review();
         }
     }
 
     pub fn restore(&mut self, access: &Access, weight: f32) {
-        if let Some(access) = self.sample.scale(access) {
-            self.open(access.size);
-            self.each(|it, _| it.shadow.restore(&access, weight));
-            self.adapt();
-        }
+        self.open(access.size);
+        self.each(|it, _| it.shadow.restore(access, weight));
     }
 
     pub fn resize(&mut self, id: Id, size: u64) {
-        if self.sample.includes(id) {
-            self.each(|it, evicted| it.shadow.resize(id, size, evicted));
-        }
+        self.each(|it, evicted| it.shadow.resize(id, size, evicted));
     }
 
     pub fn rehint(&mut self, id: Id, hint: Hint) {
-        if let Some(hint) = self
-            .sample
-            .scale_hint(hint)
-            .filter(|_| self.sample.includes(id))
-        {
+        if let Some(hint) = hint.checked() {
             self.each(|it, _| it.shadow.rehint(id, hint));
         }
     }
 
     pub fn remove(&mut self, id: Id) {
-        if self.sample.includes(id) {
-            self.each(|it, _| it.shadow.remove(id));
-        }
+        self.each(|it, _| it.shadow.remove(id));
     }
 
     pub fn set_capacity(&mut self, capacity: u64) {
-        if std::mem::replace(&mut self.sample.capacity, capacity) != capacity {
-            let scaled = capacity / self.sample.stands_for();
-            self.each(|it, evicted| it.shadow.set_capacity(scaled, evicted));
+        if self.leading().capacity != capacity {
+            self.each(|it, evicted| it.shadow.set_capacity(capacity, evicted));
         }
     }
 
     pub fn leader(&self) -> &'static str {
-        self.candidates[self.leader].kind.0
+        self.candidates[self.leader].name
     }
 
     pub fn leader_holds(&self, id: Id) -> bool {
         self.leading().find(id).is_some()
     }
 
-    pub fn copy_of_leader(&self) -> Box<dyn Policy> {
-        self.candidates[self.leader].kind.1(self.objective)
+    pub fn most_entries(&self) -> usize {
+        let lens = self.candidates.iter().map(|it| it.shadow.entries().len());
+        lens.max().unwrap_or(0)
     }
 
-    pub fn is_exact(&self) -> bool {
-        self.sample.is_exact()
-    }
-
+    /// Whether the leader has changed since the last call.
     pub fn take_change(&mut self) -> bool {
-        if self.changed || !self.is_exact() {
+        if self.changed {
             self.dropped.clear();
         }
         std::mem::take(&mut self.changed)
@@ -205,6 +186,7 @@ impl Duel {
         }
     }
 
+    /// Hands the first lead to [`OPENER_WITH_SIZES`] once two sizes differ more than twofold.
     fn open(&mut self, size: u64) {
         let first = *self.first_size.get_or_insert(size);
         if !self.opened && size.max(first) / 2 > size.min(first) {
@@ -219,19 +201,6 @@ impl Duel {
             rival.noise = rival.noise.max(noise);
         }
         (self.leader, self.changed, self.opened) = (leader, true, true);
-    }
-
-    fn adapt(&mut self) {
-        let was_exact = self.is_exact();
-        if self
-            .sample
-            .adapt(self.candidates.iter().map(|it| &it.shadow))
-        {
-            for candidate in &mut self.candidates {
-                self.sample.fit(&mut candidate.shadow);
-            }
-            self.changed |= was_exact != self.is_exact();
-        }
     }
 
     /// Hands the lead to the best rival that is ahead by more than chance and the cost of changing.
