@@ -230,12 +230,15 @@ impl Cache {
         let now = self.inventory.now().steady();
         let stored = self.rules.freshness_for(query, found, now);
         let entry = &stored.entry;
-        let is_usable =
-            stored.freshness.is_fresh() || stored.freshness.usable_when_cut_off(&query.directives);
+        let is_usable = entry.record.provenance.keeping.is_wanted_offline()
+            || stored.freshness.is_fresh()
+            || stored.freshness.usable_when_cut_off(&query.directives);
         match self.rules.permission(query, entry) {
             Permission::Denied if entry.record.provenance.audience.is_personal() => Fit::OtherUser,
             Permission::Denied | Permission::WhenOffline => Fit::NotAllowed,
-            _ if !self.rules.selects(query, entry) => Fit::OtherVariant,
+            _ if !self.rules.selects(query, entry) && !self.rules.will_do(query, entry) => {
+                Fit::OtherVariant
+            }
             _ if !entry.is_whole() => Fit::Partial,
             _ if !is_usable => Fit::MustRevalidate,
             _ => Fit::Fits,

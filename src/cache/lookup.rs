@@ -5,9 +5,10 @@ use super::query::Query;
 use super::reply::Forward;
 use super::rules::CacheRules;
 use super::state::State;
-use super::stored::{Lookup, Stored, first_gap, held_part};
+use super::stored::{Lookup, Stored, first_gap, holds_start};
 use crate::clock::Timestamp;
 use crate::semantics::Permission;
+use crate::semantics::substitute::accepts_coding;
 use crate::semantics::vary::{FORMAT_1_PRIVATE_BIT, Keying};
 use crate::store::{self, Found, Id};
 
@@ -27,7 +28,7 @@ enum Selected {
 
 /// How the variants under `base` are told apart.
 fn keying(query: &Query, base: Id) -> Keying {
-    match base == query.id {
+    match base == query.shared_id() {
         true => Keying::Shared,
         false => Keying::Personal,
     }
@@ -134,51 +135,82 @@ impl<'a> Finder<'a> {
         }
     }
 
-    /// A copy that a lookup passes over, but that is better than an error when there is no backend
-    /// to ask: one in another coding, or one that was given to a guest.
+    /// The best answer that there is with no backend to ask. It may be stale or outdated, an
+    /// offline copy, a guest's, or a variant that differs in harmless ways.
     pub async fn last_resort(self, query: &Query) -> Option<Stored> {
+        if !self.inventory.is_ready() && !self.inventory.wait_for_index().await {
+            return None;
+        }
+        if let Some(stored) = self.best_copy(query).await {
+            return Some(stored);
+        }
+        let other = match &query.read {
+            Some(read) => query.as_read(read.broader.clone()?),
+            None if query.is_head() => query.as_head_read(),
+            None => return None,
+        };
+        self.best_copy(&other).await
+    }
+
+    async fn best_copy(self, query: &Query) -> Option<Stored> {
         /// Variants that are read beside the one that the request selects.
         const MAX_OTHERS: usize = 8;
-        for base in query.own_id().into_iter().chain([query.id]) {
+        let now = self.inventory.now().steady();
+        let mut copies = Vec::new();
+        if query.read.is_none() {
+            copies.extend((self.lookup(query).await.stored()).map(|it| (it.clone(), true)));
+        }
+        for base in query.bases() {
             let Some(newest) = self.inventory.peek(self.inventory.newest(base)).await else {
                 continue;
             };
-            let digest = self
-                .rules
-                .digest_for(query, &newest.entry, keying(query, base));
-            let others = self
-                .inventory
-                .ids_of(base)
-                .into_iter()
-                .rev()
-                .take(MAX_OTHERS);
-            for id in [store::variant_id(base, digest)].into_iter().chain(others) {
-                if let Some(stored) = self.as_last_resort(query, id).await {
-                    return Some(stored);
+            let digest = (self.rules).digest_for(query, &newest.entry, keying(query, base));
+            let selected = store::variant_id(base, digest);
+            let others = self.inventory.ids_of(base).into_iter().rev();
+            let others = others.filter(|&id| id != selected).take(MAX_OTHERS);
+            for id in [selected].into_iter().chain(others) {
+                let Some(found) = self.inventory.get(id, now).await else {
+                    continue;
+                };
+                let mut stored = self.rules.freshness_for(query, found, now);
+                if self.rules.selects(query, &stored.entry) {
+                    copies.push((stored, true));
+                } else if self.rules.will_do(query, &stored.entry) {
+                    stored.needs_decoding = !accepts_coding(query.headers(), &stored.entry.fields);
+                    copies.push((stored, false));
                 }
             }
         }
-        None
+        copies.retain(|(stored, _)| self.may_stand_in(query, stored));
+        let best = copies.into_iter().max_by_key(|(stored, is_selected)| {
+            let (entry, audience) = (&stored.entry, stored.entry.record.provenance.audience);
+            (
+                first_gap(query, entry).is_none(),
+                // A guest's copy comes last for someone who is signed in.
+                audience.permits(&query.requester).holds_online(),
+                *is_selected,
+                entry.row.generation,
+            )
+        });
+        best.map(|(stored, _)| stored)
     }
 
-    async fn as_last_resort(self, query: &Query, id: Id) -> Option<Stored> {
-        let (now, offline) = (
-            self.inventory.now().steady(),
-            self.state.switches.is_offline(),
-        );
-        let stored = self
-            .rules
-            .freshness_for(query, self.inventory.get(id, now).await?, now);
-        let (entry, keying) = (&stored.entry, keying(query, store::base_of(id)));
+    fn may_stand_in(
+        self,
+        query: &Query,
+        Stored {
+            entry, freshness, ..
+        }: &Stored,
+    ) -> bool {
+        let is_wanted = query.records || entry.record.provenance.keeping.is_wanted_offline();
         let permitted = match self.rules.permission(query, entry) {
             Permission::Denied => false,
-            _ if offline => stored.freshness.usable_offline(),
+            _ if self.state.switches.is_offline() => freshness.usable_offline(),
             Permission::WhenOffline => false,
-            _ => stored.freshness.usable_when_cut_off(&query.directives),
+            _ if is_wanted => freshness.usable_offline(),
+            _ => freshness.usable_when_cut_off(&query.directives),
         };
-        let suits = self.rules.selects(query, entry)
-            || (entry.record.variant).is_acceptable(&entry.fields, query.headers(), keying);
-        let is_held = first_gap(query, entry).is_none() || held_part(query, entry).is_some();
-        (permitted && suits && is_held && !query.needs_backend(&entry.fields)).then_some(stored)
+        let is_held = first_gap(query, entry).is_none() || holds_start(query, entry);
+        permitted && is_held && !query.needs_backend(&entry.fields)
     }
 }

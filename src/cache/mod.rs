@@ -50,7 +50,7 @@ use crate::policy::Spec;
 use crate::semantics::NotStored;
 use crate::settings::Settings;
 use crate::store::Directory;
-use crate::upstream::{self, Outgoing, Upstream};
+use crate::upstream::{self, Answer, Outgoing, Upstream};
 
 pub struct Cache {
     rules: Arc<CacheRules>,
@@ -130,7 +130,23 @@ impl Cache {
 
     /// A client's request, with what the rules say of its URL and of its sender.
     pub fn query(&self, url: Url, head: Parts, reach: Reach, from: IpAddr) -> Query {
-        self.rules.query(url, head, reach, Some(from))
+        let mut query = self.rules.query(url, head, reach, Some(from));
+        let by_rule = query.rule.as_ref().and_then(|rule| rule.record);
+        query.records = by_rule.unwrap_or_else(|| self.is_recording());
+        query
+    }
+
+    /// `query` is no GET but may be a read, and something depends on whether it is: its answer is to
+    /// be recorded, may have been, or a rule says that it invalidates nothing.
+    pub fn needs_body(&self, query: &Query) -> bool {
+        let may_have_copy = || !self.is_ready() || self.inventory.has_personal(query.id);
+        (query.records || rules::post_is_read(query) || may_have_copy())
+            && self.rules.may_be_read(query)
+    }
+
+    /// `query` as a read, if with this whole body it changes nothing.
+    pub fn as_read(&self, query: &Query, body: &[u8]) -> Option<Arc<Query>> {
+        self.rules.as_read(query, body)
     }
 
     fn finder(&self) -> Finder<'_> {
@@ -142,14 +158,9 @@ impl Cache {
         self.finder().lookup(query)
     }
 
-    /// A copy that [`Self::lookup`] passes over, but that is better than an error with no backend.
+    /// The best copy that there is with no backend to ask, also among those that a lookup passes over.
     pub async fn last_resort(&self, query: &Query) -> Option<Stored> {
         self.finder().last_resort(query).await
-    }
-
-    /// No write or purge has removed it, nor a newer version replaced it, since it was found.
-    pub fn is_still_stored(&self, stored: &Stored) -> bool {
-        self.inventory.is_current(&stored.entry.row)
     }
 
     /// Answers from a stored response, which counts as a read of it.
@@ -181,6 +192,15 @@ impl Cache {
         self.fetcher.outgoing(query, body)
     }
 
+    /// Sends a request that [`Self::outgoing`] made, and drops what a write makes out of date.
+    pub async fn send(
+        &self,
+        query: &Arc<Query>,
+        outgoing: Outgoing,
+    ) -> Result<Answer, upstream::Error> {
+        self.fetcher.send(query, outgoing).await
+    }
+
     /// Brings a stale response up to date in the background, unless that is under way.
     pub fn refresh(&self, query: &Query, stale: Stored) {
         self.background.refresh(query, stale);
@@ -205,11 +225,8 @@ impl Cache {
     /// were stored here.
     pub async fn purge(&self, selector: Selector) -> Result<u64, PurgeError> {
         let selector = self.rules.keyed(selector);
-        if let Some(fleet) = self
-            .fetcher
-            .fleet()
-            .filter(|_| selector != Selector::Format1)
-        {
+        let is_local = matches!(selector, Selector::Format1 | Selector::OfflineCopies);
+        if let Some(fleet) = self.fetcher.fleet().filter(|_| !is_local) {
             fleet.purge(selector.clone());
             fleet.flush().await;
         }
@@ -249,6 +266,21 @@ impl Cache {
 
     pub fn is_metered(&self) -> bool {
         self.state.switches.is_metered()
+    }
+
+    /// While recording, each good answer to a read is kept for offline use. It survives a restart.
+    pub async fn set_recording(&self, recording: bool) -> io::Result<()> {
+        self.state.switches.set_recording(recording);
+        self.background.save_recording().await
+    }
+
+    pub fn is_recording(&self) -> bool {
+        self.state.switches.is_recording()
+    }
+
+    /// Connectivity probes show a sign-in page, so plain HTTP answers are passed on but not stored.
+    pub fn is_behind_captive_portal(&self) -> bool {
+        self.state.portal.is_up(self.inventory.now().steady())
     }
 
     /// Notes that a request failed for want of a link.

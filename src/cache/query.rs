@@ -9,11 +9,12 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use crate::access::Reach;
 use crate::consistency::Mode;
 use crate::message::{Fields, Url};
-use crate::semantics::{Directives, NotStored, Requester, conditional};
+use crate::semantics::{self, Directives, NotStored, Requester, conditional};
 use crate::settings::Rule;
-use crate::store::{self, Id};
+use crate::store::{self, Id, ReadKey};
 use crate::upstream::Interim;
 
+#[derive(Clone)]
 pub struct Query {
     pub url: Url,
     /// Its fields are end-to-end.
@@ -23,6 +24,8 @@ pub struct Query {
     pub interim: Option<Interim>,
     /// Tells clients apart, for the policies that relate one client's files.
     pub client: u32,
+    /// It goes over a connection that NTLM or Negotiate has signed in, or is to.
+    pub has_connection_login: bool,
     /// The cache key, where a rule makes it differ from the URL.
     pub(super) key: Option<Url>,
     /// The id of the cache key.
@@ -32,6 +35,18 @@ pub struct Query {
     pub(super) rule: Option<Arc<Rule>>,
     pub(super) options: UrlOptions,
     pub(super) purpose: Purpose,
+    /// The record switch or a rule asks for an offline copy of its answer.
+    pub(super) records: bool,
+    /// Set if it is no GET, but is known to change nothing and can be recorded.
+    pub(super) read: Option<Box<Read>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Read {
+    pub key: ReadKey,
+    /// Another read whose answer will do if this one has none.
+    pub broader: Option<ReadKey>,
+    pub is_graphql: bool,
 }
 
 /// What the settings and the first matching rule say of a URL.
@@ -66,10 +81,55 @@ impl Query {
         self.key.as_ref().unwrap_or(&self.url)
     }
 
+    /// The base id of the copies that are no one user's.
+    pub(super) fn shared_id(&self) -> Id {
+        let read = self.read.as_ref();
+        read.map_or(self.id, |read| store::read_id(self.id, &read.key.digest))
+    }
+
     /// The base id of this user's own copies, if the request is signed in.
     pub(super) fn own_id(&self) -> Option<Id> {
         let user = self.requester.user;
-        user.map(|_| store::base_id(self.id, user))
+        user.map(|_| store::base_id(self.shared_id(), user))
+    }
+
+    /// The base ids under which a response for it may be stored, the user's own first.
+    pub(super) fn bases(&self) -> impl Iterator<Item = Id> + use<> {
+        self.own_id().into_iter().chain([self.shared_id()])
+    }
+
+    pub(super) fn read_key(&self) -> Option<&ReadKey> {
+        self.read.as_ref().map(|read| &read.key)
+    }
+
+    /// The same request, as the read with this key.
+    pub(super) fn as_read(&self, key: ReadKey) -> Self {
+        let read = Read {
+            key,
+            broader: None,
+            is_graphql: false,
+        };
+        Self {
+            read: Some(Box::new(read)),
+            ..self.clone()
+        }
+    }
+
+    /// A HEAD as a read of its own, since its answer has no body for a GET.
+    pub(super) fn as_head_read(&self) -> Self {
+        self.as_read(ReadKey {
+            method: Method::HEAD.to_string(),
+            digest: Default::default(),
+        })
+    }
+
+    /// It may change something at the backend.
+    pub fn is_write(&self) -> bool {
+        !semantics::is_safe(&self.head.method) && self.read.is_none()
+    }
+
+    pub(super) fn is_warming(&self) -> bool {
+        matches!(self.purpose, Purpose::Warm(_))
     }
 
     pub(super) fn headers(&self) -> &HeaderMap {
@@ -94,8 +154,16 @@ impl Query {
 
     /// Why the cache has no part in answering this request, if it has none.
     pub fn bypass(&self) -> Option<NotStored> {
-        if self.head.method != Method::GET && !self.is_head() {
-            Some(NotStored::Method)
+        match self.head.method {
+            Method::GET | Method::HEAD => self.exclusion(),
+            _ => Some(NotStored::Method),
+        }
+    }
+
+    /// Why nothing is stored for this request, whatever its method.
+    pub(super) fn exclusion(&self) -> Option<NotStored> {
+        if self.has_connection_login {
+            Some(NotStored::ConnectionLogin)
         } else if self.options.bypass {
             Some(NotStored::Rule)
         } else {
@@ -111,16 +179,9 @@ impl Query {
 
     /// The same request, sent only to update the stored response. Its client has been answered.
     pub(super) fn for_background(&self) -> Arc<Self> {
-        let mut head = self.head.clone();
-        conditional::clear(&mut head.headers);
-        Arc::new(Self {
-            purpose: Purpose::Check,
-            interim: None,
-            url: self.url.clone(),
-            key: self.key.clone(),
-            rule: self.rule.clone(),
-            head,
-            ..*self
-        })
+        let mut query = self.clone();
+        conditional::clear(&mut query.head.headers);
+        (query.purpose, query.interim) = (Purpose::Check, None);
+        Arc::new(query)
     }
 }

@@ -10,20 +10,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use http::Request;
 use http::request::Parts;
+use http::{HeaderMap, HeaderName, Request, header};
+use ring::hmac;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::query::{Purpose, Query, UrlOptions};
+use super::query::{Purpose, Query, Read, UrlOptions};
 use super::stored::Stored;
 use crate::access::Reach;
 use crate::clock::Timestamp;
 use crate::consistency::{self, Basis, Check, Lifetimes, Mode, Plan};
 use crate::message::{Fields, Selector, Url};
 use crate::semantics::vary::{self, Keying, Variant};
-use crate::semantics::{Directives, Freshness, Permission, Requester, StoreOptions, Users};
+use crate::semantics::{
+    Audience, Directives, Freshness, Permission, Requester, StoreOptions, Users, reads, substitute,
+};
 use crate::settings::{self, DEFAULT_PARTITION, Rule, Rules, Settings};
-use crate::store::{self, Checked, Entry, Found};
+use crate::store::{self, Checked, Entry, Found, Provenance, ReadKey};
 
 pub(super) struct CacheRules {
     options: settings::Cache,
@@ -40,6 +43,17 @@ pub(super) fn partition_key(name: &str) -> u32 {
     } else {
         (xxh3_64(name.as_bytes()) as u32).max(1)
     }
+}
+
+pub(super) fn post_is_read(query: &Query) -> bool {
+    query.rule.as_ref().is_some_and(|rule| rule.post_is_read)
+}
+
+/// A response that was fetched for other request fields is one that the client can use. Only a whole
+/// body can be decoded.
+fn can_serve(query: &Query, entry: &Entry) -> bool {
+    substitute::suits(&entry.fields, query.headers())
+        && (entry.is_whole() || substitute::accepts_coding(query.headers(), &entry.fields))
 }
 
 impl CacheRules {
@@ -81,6 +95,9 @@ impl CacheRules {
             purpose: Purpose::Client,
             interim: None,
             client: 0,
+            has_connection_login: false,
+            records: rule.as_ref().and_then(|rule| rule.record) == Some(true),
+            read: None,
             rule,
             url,
             key,
@@ -103,6 +120,34 @@ impl CacheRules {
             purpose,
             ..self.query(url, head, reach, None)
         })
+    }
+
+    /// Whether the head leaves it open that `query`, which is no GET or HEAD, is a read.
+    pub fn may_be_read(&self, query: &Query) -> bool {
+        query.exclusion().is_none()
+            && reads::may_be_read(&query.head.method, query.headers(), post_is_read(query))
+    }
+
+    /// `query` as a read, if with this whole body it changes nothing.
+    pub fn as_read(&self, query: &Query, body: &[u8]) -> Option<Arc<Query>> {
+        let (method, request) = (&query.head.method, query.headers());
+        let read = reads::read_key(method, &query.url, request, body, post_is_read(query))?;
+        let key = |digest: reads::Digest| {
+            let keyed = hmac::sign(self.keys.secret(), &digest);
+            ReadKey {
+                method: method.to_string(),
+                digest: std::array::from_fn(|index| keyed.as_ref()[index]),
+            }
+        };
+        let read = Read {
+            key: key(read.digest),
+            broader: read.broader.map(key),
+            is_graphql: read.kind == reads::Kind::GraphQl,
+        };
+        Some(Arc::new(Query {
+            read: Some(Box::new(read)),
+            ..query.clone()
+        }))
     }
 
     /// What tells users apart under `rule`.
@@ -151,9 +196,61 @@ impl CacheRules {
         }
     }
 
+    /// The names in the Vary field of `response` that the rule for `query` ignores.
+    pub fn ignored_vary(&self, query: &Query, response: &Fields) -> Vec<String> {
+        let Some(rule) = query.rule.as_deref() else {
+            return Vec::new();
+        };
+        let is_ignored = |name: &&HeaderName| {
+            vary::names(response).any(|it| it.eq_ignore_ascii_case(name.as_ref()))
+                && !self.users(Some(rule)).includes(name)
+        };
+        let names = rule.ignore_vary.iter().map(|ignored| &ignored.0);
+        names.filter(is_ignored).map(ToString::to_string).collect()
+    }
+
     /// The variant that `response` is, as the answer to `query`.
-    pub fn variant_of(&self, query: &Query, response: &Fields, keying: Keying) -> Variant {
-        Variant::of(response, keying, query.headers(), &self.keys)
+    pub fn variant_of(&self, query: &Query, response: &Fields, origin: &Provenance) -> Variant {
+        let of = |fields| {
+            Variant::of(
+                fields,
+                origin.audience.keying(),
+                query.headers(),
+                &self.keys,
+            )
+        };
+        if origin.ignored_vary.is_empty() {
+            return of(response);
+        }
+        let is_ignored = |name: &str| origin.ignored_vary.iter().any(|it| it == name);
+        of(&substitute::vary_without(response, is_ignored))
+    }
+
+    /// The digest of the fields of `request` in which a substitute for `response` must agree.
+    pub fn essential_digest(
+        &self,
+        request: &HeaderMap,
+        response: &Fields,
+        origin: &Provenance,
+    ) -> u128 {
+        let (ignored, keying) = (&origin.ignored_vary, origin.audience.keying());
+        substitute::essential_digest(response, ignored, request, keying, &self.keys)
+    }
+
+    /// The entry differs from what `query` asks for only in harmless ways. One that was fetched
+    /// with no Accept-Language, as `warm` does, is in a language that will do for anybody.
+    pub fn will_do(&self, query: &Query, entry: &Entry) -> bool {
+        let provenance = &entry.record.provenance;
+        let agrees = |request: &HeaderMap| {
+            self.essential_digest(request, &entry.fields, provenance) == provenance.essential_digest
+        };
+        let in_any_language = || {
+            let mut request = query.headers().clone();
+            request.remove(header::ACCEPT_LANGUAGE).is_some() && agrees(&request)
+        };
+        provenance.audience != Audience::Format1Private
+            && (agrees(query.headers()) || in_any_language())
+            && can_serve(query, entry)
     }
 
     /// The digest that a response with the Vary field of `like` would have for `query`.
@@ -168,23 +265,31 @@ impl CacheRules {
 
     /// `query` matches the entry's Vary field.
     pub fn selects(&self, query: &Query, entry: &Entry) -> bool {
-        let keying = entry.record.provenance.audience.keying();
+        let provenance = &entry.record.provenance;
+        let keying = provenance.audience.keying();
         (entry.record.variant).suits(&entry.fields, query.headers(), keying, &self.keys)
+            && (provenance.ignored_vary.is_empty() || can_serve(query, entry))
     }
 
-    /// Every check but Vary that stands between an entry and a request.
+    /// What `query` may do with the entry. What a rule or a setting let in is denied once that is gone.
     pub fn permission(&self, query: &Query, entry: &Entry) -> Permission {
-        let record = &entry.record;
+        let (record, provenance) = (&entry.record, &entry.record.provenance);
         let still_ignored = |it: &String| query.rule.as_ref().is_some_and(|rule| rule.ignores(it));
         let allowed = record.url == *query.key()
+            && provenance.read.as_ref() == query.read_key()
             && !(record.local_only && query.reach == Reach::Remote)
             && (!record.terms.forced || query.options.lifetime.is_some())
             && (!record.terms.private || self.options.private)
             && (!record.has_cookies || self.options.keep_set_cookie)
-            && record.provenance.ignored_query.iter().all(still_ignored);
-        match allowed {
-            true => record.provenance.audience.permits(&query.requester),
-            false => Permission::Denied,
+            && provenance.ignored_query.iter().all(still_ignored)
+            && (provenance.ignored_vary.is_empty()
+                || provenance.ignored_vary == self.ignored_vary(query, &entry.fields));
+        match provenance.audience.permits(&query.requester) {
+            _ if !allowed => Permission::Denied,
+            online if online.holds_online() && provenance.keeping.offline_only => {
+                Permission::WithoutBackend
+            }
+            permission => permission,
         }
     }
 
@@ -198,8 +303,14 @@ impl CacheRules {
         let mut stored = self.freshness(found, &query.options, now);
         let (record, Freshness { age, lifetime, .. }) = (&stored.entry.record, stored.freshness);
         if record.provenance.audience.permits(&query.requester) == Permission::AsDirected {
-            stored.freshness = Freshness::as_directed(&record.terms, age, lifetime);
+            let as_directed = Freshness::as_directed(&record.terms, age, lifetime);
+            stored.freshness = match stored.freshness.is_outdated() {
+                true => as_directed.outdated(),
+                false => as_directed,
+            };
         }
+        stored.needs_decoding = !record.provenance.ignored_vary.is_empty()
+            && !substitute::accepts_coding(query.headers(), &stored.entry.fields);
         stored
     }
 
@@ -207,20 +318,23 @@ impl CacheRules {
     pub fn freshness(&self, found: Found, options: &UrlOptions, now: Timestamp) -> Stored {
         let Found { entry, checked } = found;
         let plan = self.plan(&entry, options);
-        let (mut age, mut lifetime) = (entry.record.terms.age_zero_at.age_at(now), plan.lifetime);
-        match checked {
-            Some(Checked::Current { at, .. }) => age = age.min(now.since(at)),
-            Some(Checked::Outdated) => lifetime = Duration::ZERO,
-            None => {}
+        let mut age = entry.record.terms.age_zero_at.age_at(now);
+        if let Some(Checked::Current { at, .. }) = checked {
+            age = age.min(now.since(at));
         }
-        let freshness = match options.lifetime {
-            Some(_) => Freshness::forced(age, lifetime),
-            None => Freshness::new(&entry.record.terms, age, lifetime),
+        let mut freshness = match options.lifetime {
+            Some(_) => Freshness::forced(age, plan.lifetime),
+            None => Freshness::new(&entry.record.terms, age, plan.lifetime),
         };
+        if checked == Some(Checked::Outdated) || entry.record.provenance.keeping.offline_only {
+            freshness = freshness.outdated();
+        }
         Stored {
             entry,
             plan,
             freshness,
+            backend_fails: checked == Some(Checked::Failing),
+            needs_decoding: false,
         }
     }
 
@@ -230,7 +344,9 @@ impl CacheRules {
             lifetime,
             check: Check::OnRead,
         };
-        if let Some(forced) = options.lifetime {
+        if entry.record.provenance.keeping.offline_only {
+            return on_read(Duration::ZERO);
+        } else if let Some(forced) = options.lifetime {
             return on_read(forced);
         }
         let record = &entry.record;

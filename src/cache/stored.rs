@@ -4,9 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::StatusCode;
+
 use super::query::Query;
 use super::reply::Forward;
-use crate::consistency::Plan;
+use crate::consistency::{Mode, Plan};
 use crate::semantics::range::{self, Selection};
 use crate::semantics::{Freshness, conditional};
 use crate::store::{Entry, UNKNOWN};
@@ -27,12 +29,34 @@ pub struct Stored {
     pub(super) entry: Arc<Entry>,
     pub(super) plan: Plan,
     pub freshness: Freshness,
+    /// The backend answered its last revalidation with an error.
+    pub(super) backend_fails: bool,
+    /// It is in a coding that the client did not ask for.
+    pub(super) needs_decoding: bool,
 }
 
 impl Stored {
+    pub fn status(&self) -> StatusCode {
+        self.entry.status()
+    }
+
+    /// It may answer `query` while it is refreshed in the background.
+    pub fn usable_while_revalidating(&self, query: &Query) -> bool {
+        query.options.mode != Mode::Validate
+            && self.freshness.usable_while_revalidating(&query.directives)
+    }
+
+    /// It may answer `query` once the backend has been silent for `deadline`.
+    pub fn usable_when_slow(&self, query: &Query, deadline: Duration) -> bool {
+        query.options.mode != Mode::Validate
+            && self.freshness.usable_when_slow(&query.directives)
+            && (!self.backend_fails || self.freshness.usable_on_error(&query.directives))
+            && !self.is_long_poll(deadline)
+    }
+
     /// It claims no lifetime of any kind and itself took longer than `deadline`, as a long poll
     /// does. Its next answer is to be waited for, not taken for a sign of a slow link.
-    pub fn is_long_poll(&self, deadline: Duration) -> bool {
+    fn is_long_poll(&self, deadline: Duration) -> bool {
         let record = &self.entry.record;
         self.plan.lifetime.is_zero()
             && record.terms.heuristic.is_none()
@@ -52,17 +76,6 @@ impl Lookup {
         match self {
             Self::NeedsBackend(stored, Forward::Stale | Forward::Request) => Some(stored),
             _ => None,
-        }
-    }
-
-    /// What could answer with no backend: a response that is only stale, or one that holds the
-    /// start of the wanted range.
-    pub fn stale_fallback(&self, query: &Query) -> Option<&Stored> {
-        match self {
-            Self::NeedsBackend(stored, Forward::Partial) => {
-                held_part(query, &stored.entry).map(|_| stored)
-            }
-            other => other.stale(),
         }
     }
 
@@ -115,13 +128,13 @@ pub(super) fn first_gap(query: &Query, entry: &Entry) -> Option<Range<u64>> {
     }
 }
 
-/// If `query` wants one range and `entry` holds only the start of it: that start. With no backend to
-/// ask, a player can then play as much of a film as was watched before.
-pub(super) fn held_part(query: &Query, entry: &Entry) -> Option<Range<u64>> {
-    let gap = first_gap(query, entry)?;
-    let Selection::Ranges(ranges) = selection(query, entry) else {
-        return None;
-    };
-    let [wanted] = &ranges[..] else { return None };
-    Some(wanted.start..gap.start).filter(|held| !held.is_empty())
+/// `query` wants one range, and `entry` holds only the start of it. With no backend to ask, a player
+/// can then play as much of a film as was watched before.
+pub(super) fn holds_start(query: &Query, entry: &Entry) -> bool {
+    match (first_gap(query, entry), selection(query, entry)) {
+        (Some(gap), Selection::Ranges(ranges)) => {
+            matches!(&ranges[..], [wanted] if wanted.start < gap.start)
+        }
+        _ => false,
+    }
 }

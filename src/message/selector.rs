@@ -29,6 +29,9 @@ pub enum Selector {
     /// The entries of format 1 that any user may have fetched. No URL or group shows which those
     /// are, so only the cache that holds them can tell.
     Format1,
+    /// What was recorded or warmed against its backend's word. As with `Format1`, only the cache
+    /// that holds them can tell.
+    OfflineCopies,
 }
 
 impl Selector {
@@ -47,7 +50,7 @@ impl Selector {
                 origin.as_ref().is_none_or(|origin| origin == url.origin()) && groups.contains(name)
             }
             Self::All => true,
-            Self::Format1 => false,
+            Self::Format1 | Self::OfflineCopies => false,
             Self::Path(path) => {
                 path.origin() == url.origin() && Self::segments(path).eq(Self::segments(url))
             }

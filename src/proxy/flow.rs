@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{Method, Request, StatusCode, header};
 use http_body::Body as _;
 use hyper::body::Incoming;
@@ -13,10 +14,15 @@ use super::respond::{Answered, own_page};
 use super::target::{self, Target};
 use super::{Proxy, Visit, upgrade, upload};
 use crate::cache::{CacheStatus, Lookup, Outcome, Query, Reply, Stored};
-use crate::message::Url;
+use crate::message::{Body, Url};
 use crate::semantics::NotStored;
+use crate::semantics::reads::MAX_READ_BYTES;
 use crate::task::Detached;
-use crate::upstream::{self, Link};
+use crate::upstream::Link;
+
+const SLOW: &str = "stale-backend-slow";
+/// A request's body that takes longer to arrive passes unrecorded.
+const READ_WITHIN: Duration = Duration::from_secs(2);
 
 impl Proxy {
     pub(super) async fn handle(
@@ -47,7 +53,9 @@ impl Proxy {
         if let Err(problem) = target::make_end_to_end(&mut head) {
             return Answered::of_head(problem.into(), &head);
         }
+        let has_login = peer.logins.claim(url.origin(), &mut head);
         let mut query = self.cache.query(url, head, reach, peer.address.ip());
+        query.has_connection_login = has_login;
         query.client = peer.client;
         query.interim = peer.interim(query.head.version);
         let query = Arc::new(query);
@@ -83,108 +91,110 @@ impl Proxy {
 
     /// Nothing fresh and whole is stored: a stale answer where that is allowed, else the backend's.
     async fn not_usable(&self, query: &Arc<Query>, lookup: Lookup) -> Result<Reply, Problem> {
-        let (cache, directives) = (&self.cache, &query.directives);
-        let serve_stale =
-            |stored: &Stored, why| cache.serve(query, stored.clone(), CacheStatus::stale(why));
-
-        let fallback = lookup.stale_fallback(query);
+        let (cache, origin) = (&self.cache, query.url.origin());
         if cache.is_offline() {
-            if let Some(stored) = fallback.filter(|it| it.freshness.usable_offline()) {
-                return Ok(serve_stale(stored, "stale-offline"));
-            }
-            return self
-                .last_resort(query, "stale-offline")
-                .await
-                .ok_or_else(|| {
-                    cache.note_miss(query);
-                    Problem::offline(&query.url)
-                });
+            return self.without_backend(query).await.ok_or_else(|| {
+                cache.note_miss(query);
+                Problem::offline(&query.url)
+            });
         }
         if let Some(stored) = lookup.stale()
-            && stored.freshness.usable_while_revalidating(directives)
+            && stored.usable_while_revalidating(query)
             && !cache.is_metered()
         {
             cache.refresh(query, stored.clone());
-            return Ok(serve_stale(stored, "stale-while-revalidate"));
+            return Ok(self.stale(query, stored, "stale-while-revalidate"));
         }
-        if directives.only_if_cached {
+        if query.directives.only_if_cached {
             return Err(Problem::not_cached());
         }
-        let (upstream, origin) = (cache.upstream(), query.url.origin());
-        let link = upstream.link(origin);
-        let Some(stored) = fallback
-            .filter(|it| it.freshness.usable_when_cut_off(directives))
-            .cloned()
-        else {
-            if link == Link::Gone
-                && let Some(reply) = self.last_resort(query, "stale-backend-gone").await
-            {
-                if upstream.should_probe(origin) {
-                    cache.probe(query, lookup);
-                }
-                return Ok(reply);
-            }
-            let fetched = cache.fetch(query, lookup).await;
-            if fetched.as_ref().is_err_and(upstream::Error::is_unreachable) {
-                if let Some(reply) = self.last_resort(query, "stale-backend-gone").await {
-                    return Ok(reply);
-                }
-                cache.note_miss(query);
-            }
-            return Ok(fetched?);
-        };
 
-        // There is a stale answer to fall back on, so no timeout is paid twice, and none in full.
-        let is_long_poll = stored.is_long_poll(self.deadline);
-        if link == Link::Gone || (link == Link::Slow && !is_long_poll) {
-            if upstream.should_probe(origin) {
+        // A backend that is known to be in trouble costs no timeout twice.
+        let stand_in = self.stand_in(query, &lookup);
+        let at_once = match cache.upstream().link(origin) {
+            Link::Gone => self.without_backend(query).await,
+            Link::Slow => stand_in.map(|stored| self.stale(query, stored, SLOW)),
+            Link::Reachable => None,
+        };
+        if let Some(reply) = at_once {
+            if cache.upstream().should_probe(origin) {
                 cache.probe(query, lookup);
             }
-            let why = if link == Link::Slow {
-                "stale-backend-slow"
-            } else {
-                "stale-backend-gone"
-            };
-            return Ok(serve_stale(&stored, why));
+            return Ok(reply);
         }
-        let fetching = Detached::new(cache.fetch(query, lookup));
-        let deadline = if is_long_poll {
-            Duration::MAX
+
+        let fetched = if stand_in.is_some() {
+            // The fetch goes on past the deadline, so that its answer takes effect.
+            let mut fetching = Detached::new(cache.fetch(query, lookup));
+            match tokio::time::timeout(self.deadline, &mut fetching).await {
+                Ok(fetched) => fetched,
+                Err(_) => match self.past_deadline(query).await {
+                    Some(reply) => return Ok(reply),
+                    None => fetching.await,
+                },
+            }
         } else {
-            self.deadline
+            cache.fetch(query, lookup).await
         };
-        let fetched = tokio::time::timeout(deadline, fetching).await;
-        // A write or a purge may have landed in the meantime.
-        let fallback = cache.is_still_stored(&stored).then_some(&stored);
-        match (fetched, fallback) {
-            (Ok(Ok(reply)), Some(stored))
-                if is_outage(reply.status) && stored.freshness.usable_on_error(directives) =>
-            {
-                let status = CacheStatus {
-                    forward: reply.cache.forward,
-                    forward_status: Some(reply.status),
-                    ..CacheStatus::stale("stale-if-error")
-                };
-                Ok(cache.serve(query, stored.clone(), status))
+        match fetched {
+            Ok(reply) if is_outage(reply.status) => Ok(self.on_outage(query, reply).await),
+            Err(error) if error.is_unreachable() => {
+                self.without_backend(query).await.ok_or_else(|| {
+                    cache.note_miss(query);
+                    error.into()
+                })
             }
-            (Ok(Err(error)), Some(stored)) if error.is_unreachable() => {
-                Ok(serve_stale(stored, "stale-backend-gone"))
-            }
-            (Ok(fetched), _) => Ok(fetched?),
-            (Err(_), Some(stored)) => {
-                upstream.mark_slow(origin);
-                Ok(serve_stale(stored, "stale-backend-slow"))
-            }
-            (Err(_), None) => Ok(cache.fetch(query, cache.lookup(query).await).await?),
+            fetched => Ok(fetched?),
         }
     }
 
-    async fn last_resort(&self, query: &Arc<Query>, why: &'static str) -> Option<Reply> {
-        let stored = self.cache.last_resort(query).await?;
-        Some(match stored.is_usable(query) {
-            true => self.hit(query, stored),
-            false => self.cache.serve(query, stored, CacheStatus::stale(why)),
+    /// The stale response that may answer in place of a late one.
+    fn stand_in<'a>(&self, query: &Query, lookup: &'a Lookup) -> Option<&'a Stored> {
+        (lookup.stale()).filter(|stored| stored.usable_when_slow(query, self.deadline))
+    }
+
+    /// Looks again, since a write or another answer may have landed during the wait.
+    async fn past_deadline(&self, query: &Arc<Query>) -> Option<Reply> {
+        self.cache.upstream().mark_slow(query.url.origin());
+        match self.cache.lookup(query).await {
+            Lookup::Usable(stored) => Some(self.hit(query, stored)),
+            lookup => Some(self.stale(query, self.stand_in(query, &lookup)?, SLOW)),
+        }
+    }
+
+    /// The backend's error, or what stale-if-error allows in its place.
+    async fn on_outage(&self, query: &Arc<Query>, error: Reply) -> Reply {
+        let lookup = self.cache.lookup(query).await;
+        let stored = match &lookup {
+            Lookup::Usable(stored) => Some(stored),
+            other => other.stale(),
+        };
+        let is_better = |stored: &&Stored| {
+            !is_outage(stored.status()) && stored.freshness.usable_on_error(&query.directives)
+        };
+        let Some(stored) = stored.filter(is_better) else {
+            return error;
+        };
+        let status = CacheStatus {
+            forward: error.cache.forward,
+            forward_status: Some(error.status),
+            ..CacheStatus::stale("stale-if-error")
+        };
+        self.cache.serve(query, stored.clone(), status)
+    }
+
+    /// The best copy that there is, under the offline switch or with the backend gone.
+    async fn without_backend(&self, query: &Arc<Query>) -> Option<Reply> {
+        let stored = Box::pin(self.cache.last_resort(query)).await?;
+        Some(match self.cache.is_offline() {
+            _ if stored.is_usable(query) => self.hit(query, stored),
+            true => self.stale(query, &stored, "stale-offline"),
+            false => self.stale(query, &stored, "stale-backend-gone"),
         })
+    }
+
+    fn stale(&self, query: &Arc<Query>, stored: &Stored, why: &'static str) -> Reply {
+        (self.cache).serve(query, stored.clone(), CacheStatus::stale(why))
     }
 
     async fn pass(
@@ -196,8 +206,50 @@ impl Proxy {
         if query.directives.only_if_cached {
             return Err(Problem::not_cached());
         }
-        let body = upload::onward(&query.head, body).await?;
-        Ok(self.cache.pass(query, body, why).await?)
+        let (body, why) = if why == NotStored::Method && self.cache.needs_body(query) {
+            match upload::buffer(body, MAX_READ_BYTES, READ_WITHIN).await? {
+                Body::Whole(bytes) => match self.cache.as_read(query, &bytes) {
+                    Some(read) => return Box::pin(self.read(&read, bytes)).await,
+                    None => (Body::Whole(bytes), why),
+                },
+                long => (long, NotStored::LongRequest),
+            }
+        } else {
+            (upload::onward(&query.head, body).await?, why)
+        };
+        let passed = self.cache.pass(query, body, why).await;
+        passed.map_err(|error| match query.is_write() {
+            true => Problem::of_write(error),
+            false => error.into(),
+        })
+    }
+
+    /// A read that is no GET, such as a preflight or a GraphQL query. It always goes to the backend,
+    /// and a recorded answer stands in only when there is none.
+    async fn read(&self, query: &Arc<Query>, body: Bytes) -> Result<Reply, Problem> {
+        let (cache, origin) = (self.cache.clone(), query.url.origin());
+        let asked = query.clone();
+        let asking = async move {
+            cache
+                .pass(&asked, Body::Whole(body), NotStored::Method)
+                .await
+        };
+        let upstream = self.cache.upstream();
+        if upstream.link(origin) == Link::Gone
+            && let Some(reply) = self.without_backend(query).await
+        {
+            if upstream.should_probe(origin) {
+                Detached::new(asking).start();
+            }
+            return Ok(reply);
+        }
+        match asking.await {
+            Err(_) if self.cache.is_offline() => Err(Problem::offline(&query.url)),
+            Err(error) if error.is_unreachable() => {
+                self.without_backend(query).await.ok_or(error.into())
+            }
+            answered => Ok(answered?),
+        }
     }
 
     /// A GET with a body may be answered from the cache, but its own answer may depend on the body.

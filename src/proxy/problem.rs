@@ -74,6 +74,20 @@ impl Problem {
         )
     }
 
+    /// The user of a write that failed needs to know whether to make it again.
+    pub fn of_write(error: upstream::Error) -> Self {
+        let outcome = match error.may_have_arrived() {
+            true => "The backend may have received this write.",
+            false => "This write was not sent, and is not queued.",
+        };
+        let problem = Self::from(error);
+        let cause = problem.sentence.trim_end_matches('.');
+        Self {
+            sentence: format!("{cause}. {outcome}"),
+            ..problem
+        }
+    }
+
     pub fn offline(url: &Url) -> Self {
         let sentence = format!(
             "The proxy is offline and has not stored this from {}. Run `pannier offline off`; \

@@ -37,7 +37,7 @@ pub(super) fn asked(head: &mut Parts) -> Option<Upgrade> {
 impl Proxy {
     pub(super) async fn upgrade(
         self: &Arc<Self>,
-        query: &Query,
+        query: &Arc<Query>,
         asked: Upgrade,
         body: Incoming,
     ) -> Result<Reply, Problem> {
@@ -46,7 +46,7 @@ impl Proxy {
             .request
             .headers_mut()
             .insert(header::UPGRADE, asked.protocol);
-        let mut answer = self.cache.upstream().send(outgoing).await?;
+        let mut answer = self.cache.send(query, outgoing).await?;
         let mut outcome = Outcome::Bypass;
         if let Some((backend, protocol)) = answer.upgrade.take() {
             outcome = Outcome::Tunnel;

@@ -21,7 +21,7 @@ const BUFFER_WITHIN: Duration = Duration::from_millis(100);
 
 /// The body to send to the backend. It streams, except that the small body of an idempotent request
 /// is buffered, so that the request can be retried if a pooled connection turns out to be dead.
-pub(super) async fn onward(head: &Parts, mut rest: Incoming) -> Result<Body, Problem> {
+pub(super) async fn onward(head: &Parts, rest: Incoming) -> Result<Body, Problem> {
     let is_small = rest
         .size_hint()
         .exact()
@@ -29,26 +29,42 @@ pub(super) async fn onward(head: &Parts, mut rest: Incoming) -> Result<Body, Pro
     if !(is_small && head.method.is_idempotent()) || head.headers.contains_key(header::EXPECT) {
         return Ok(Body::stream(rest));
     }
+    buffer(rest, MAX_BUFFERED_UPLOAD as usize, BUFFER_WITHIN).await
+}
+
+/// The body as [`Body::Whole`] if it has at most `most` bytes and comes `within` that time, and
+/// otherwise as a stream.
+pub(super) async fn buffer(
+    mut rest: Incoming,
+    most: usize,
+    within: Duration,
+) -> Result<Body, Problem> {
+    if rest.size_hint().lower() > most as u64 {
+        return Ok(Body::stream(rest));
+    }
     let mut start = BytesMut::new();
     let buffering = async {
         while let Some(frame) = rest.frame().await {
             start.extend_from_slice(&frame?.into_data().unwrap_or_default());
+            if start.len() > most {
+                return Ok(false);
+            }
         }
-        hyper::Result::Ok(())
+        hyper::Result::Ok(true)
     };
-    match tokio::time::timeout(BUFFER_WITHIN, buffering).await {
-        Ok(Ok(())) => Ok(Body::whole(start)),
+    match tokio::time::timeout(within, buffering).await {
+        Ok(Ok(true)) => Ok(Body::whole(start)),
         Ok(Err(_)) => Err(Problem::bad_request(
             "The request's body ended before its Content-Length.",
         )),
-        Err(_) => Ok(Body::stream(PartlyRead {
+        Ok(Ok(false)) | Err(_) => Ok(Body::stream(PartlyRead {
             start: start.freeze(),
             rest,
         })),
     }
 }
 
-/// A body of known length whose start has been read.
+/// A body whose start has been read.
 struct PartlyRead {
     start: Bytes,
     rest: Incoming,
@@ -69,7 +85,8 @@ impl http_body::Body for PartlyRead {
     }
 
     fn size_hint(&self) -> SizeHint {
-        SizeHint::with_exact(self.start.len() as u64 + self.rest.size_hint().lower())
+        let with_start = |rest| SizeHint::with_exact(self.start.len() as u64 + rest);
+        (self.rest.size_hint().exact()).map_or_else(SizeHint::default, with_start)
     }
 }
 

@@ -85,6 +85,17 @@ impl Audience {
         }
     }
 
+    /// An offline copy is never shared beyond what `user` itself says.
+    pub(super) fn of_offline_copy(requester: &Requester) -> Self {
+        match requester.user {
+            Some(user) => Self::User(user),
+            None if requester.same_for_everybody => Self::DeclaredShared,
+            None => Self::Guests {
+                extra_credentials: requester.extra_credentials,
+            },
+        }
+    }
+
     pub fn permits(self, requester: &Requester) -> Permission {
         match self {
             Self::Everybody => Permission::Full,

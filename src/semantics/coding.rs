@@ -2,7 +2,7 @@
 
 use http::HeaderMap;
 
-use super::vary::{members, weighted};
+use super::weights::{members, weighted};
 use crate::message::{Fields, list};
 
 pub const IDENTITY: &str = "identity";

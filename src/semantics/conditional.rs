@@ -111,6 +111,19 @@ pub fn ask_about(request: &mut HeaderMap, stored: &Fields) {
     }
 }
 
+/// A 304 with another strong ETag is about another representation than `stored` (RFC 9111 §4.3.4).
+pub fn confirms(not_modified: &Fields, stored: &Fields) -> bool {
+    match (not_modified.first("etag"), stored.first("etag")) {
+        (Some(new), Some(old)) => new.starts_with(b"W/") || new == opaque(old),
+        _ => true,
+    }
+}
+
+/// The request has If-None-Match or If-Modified-Since.
+pub fn is_conditional(request: &HeaderMap) -> bool {
+    request.contains_key(header::IF_NONE_MATCH) || request.contains_key(header::IF_MODIFIED_SINCE)
+}
+
 /// The stored fields, updated from a 304 or from another piece of the same body (RFC 9111 §3.2).
 /// What describes the stored bytes stays, since the bytes do.
 pub fn freshen(stored: &Fields, update: &Fields) -> Fields {

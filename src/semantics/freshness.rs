@@ -11,6 +11,8 @@ pub struct Freshness {
     pub age: Duration,
     pub lifetime: Duration,
     never_stale: bool,
+    /// The backend has since given another answer.
+    outdated: bool,
     /// It is another user's, so only the backend's own windows let it be served stale.
     as_directed: bool,
     stale_while_revalidate: Option<Duration>,
@@ -24,6 +26,7 @@ impl Freshness {
             age,
             lifetime,
             never_stale: terms.never_stale,
+            outdated: false,
             as_directed: false,
             // The window starts where the backend's lifetime ends, so a shorter lifetime gets none.
             stale_while_revalidate: terms
@@ -44,6 +47,19 @@ impl Freshness {
             as_directed: true,
             ..Self::new(terms, age, lifetime.min(terms.explicit.unwrap_or_default()))
         }
+    }
+
+    /// For a response that the backend has since contradicted. It is of use only with no backend.
+    pub fn outdated(self) -> Self {
+        Self {
+            lifetime: Duration::ZERO,
+            outdated: true,
+            ..self
+        }
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.outdated
     }
 
     pub fn is_fresh(&self) -> bool {
@@ -67,6 +83,7 @@ impl Freshness {
 
     fn suits(&self, request: &Directives) -> bool {
         !request.no_cache
+            && !self.outdated
             && request
                 .max_age
                 .is_none_or(|limit| self.age < Duration::from(limit))
@@ -96,7 +113,13 @@ impl Freshness {
         let window = self
             .stale_if_error
             .max(request.stale_if_error.map(Duration::from));
-        window.is_some() && self.usable_when_cut_off(request)
+        window.is_some() && !self.outdated && self.usable_when_cut_off(request)
+    }
+
+    /// It may stand in for an answer that is late. A client that asks for a fresh one waits.
+    pub fn usable_when_slow(&self, request: &Directives) -> bool {
+        let wants_fresh = request.max_age.is_some() || request.min_fresh.is_some();
+        !wants_fresh && !self.outdated && self.usable_when_cut_off(request)
     }
 
     /// It may be served when the backend cannot be reached (§4.2.4).
@@ -150,6 +173,29 @@ mod tests {
         let (stale, any) = (Freshness::new(&terms, ms(2), ms(1)), request("max-stale"));
         assert!(!stale.satisfies(&any) && !stale.usable_while_revalidating(&any));
         assert!(!stale.usable_on_error(&any) && !stale.usable_when_cut_off(&any));
+    }
+
+    #[test]
+    fn an_outdated_response_answers_only_with_no_backend() {
+        let window = Some(ms(99_000));
+        let terms = Terms {
+            stale_if_error: window,
+            stale_while_revalidate: window,
+            ..Terms::default()
+        };
+        let (stale, any) = (Freshness::new(&terms, ms(2), ms(1)), request("max-stale"));
+        let uses = |it: Freshness| {
+            [
+                it.satisfies(&any),
+                it.usable_while_revalidating(&any),
+                it.usable_on_error(&any),
+                it.usable_when_slow(&any),
+                it.usable_when_cut_off(&any),
+            ]
+        };
+        assert_eq!(uses(stale), [true; 5]);
+        assert_eq!(uses(stale.outdated()), [false, false, false, false, true]);
+        assert!(!stale.usable_when_slow(&request("max-age=0")));
     }
 
     #[test]

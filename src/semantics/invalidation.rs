@@ -30,33 +30,25 @@ pub fn written(method: &Method, url: &Url, request: &HeaderMap) -> Vec<Selector>
     [target].into_iter().chain(destination).collect()
 }
 
-/// The stored responses that an answer to `method` on `url` invalidates. A backend can name only
-/// its own.
-pub fn invalidated(
-    method: &Method,
-    url: &Url,
-    status: StatusCode,
-    fields: &Fields,
-) -> Vec<Selector> {
-    if method.is_safe() || !(status.is_success() || status.is_redirection()) {
-        return Vec::new();
-    }
-    let named = ["location", "content-location"]
+/// Whether a write that was answered with `status` may have changed something. A gateway's 502 or
+/// 504 says only that the backend's own answer was lost.
+pub fn may_have_changed(status: StatusCode) -> bool {
+    matches!(status.as_u16(), ..400 | 502 | 504)
+}
+
+/// What the answer to a write on `url` names as changed. A backend can name only its own.
+pub fn named_by_answer(url: &Url, fields: &Fields) -> impl Iterator<Item = Selector> {
+    let paths = ["location", "content-location"]
         .into_iter()
         .filter_map(|name| url.join(fields.text(name)?))
-        .filter(|other| other.origin() == url.origin() && other != url);
+        .filter(move |other| other.origin() == url.origin() && other.path() != url.path());
     let groups = strings(fields, "cache-group-invalidation")
         .into_iter()
         .map(|name| Selector::Group {
             origin: Some(url.origin().to_owned()),
             name,
         });
-    [url.clone()]
-        .into_iter()
-        .chain(named)
-        .map(Selector::Url)
-        .chain(groups)
-        .collect()
+    paths.map(Selector::Path).chain(groups)
 }
 
 /// An answer to POST that says it is the resource's new state may answer later GETs, given an
@@ -95,7 +87,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_write_invalidates_its_url_and_what_it_names_on_the_same_origin() {
+    fn an_answer_names_only_what_is_on_its_own_origin() {
         let url: Url = "http://a/x".parse().unwrap();
         let fields = Fields::from_iter([
             ("Location", "/y"),
@@ -103,20 +95,35 @@ mod tests {
             ("Cache-Group-Invalidation", r#""g", token"#),
         ]);
         assert_eq!(
-            invalidated(&Method::PUT, &url, StatusCode::CREATED, &fields),
+            Vec::from_iter(named_by_answer(&url, &fields)),
             [
-                Selector::Url(url.clone()),
-                Selector::Url(url.with_path("/y")),
+                Selector::Path(url.with_path("/y")),
                 Selector::Group {
                     origin: Some("http://a".into()),
                     name: "g".into()
                 },
             ]
         );
-        assert_eq!(
-            invalidated(&Method::PUT, &url, StatusCode::FORBIDDEN, &fields),
-            []
-        );
-        assert_eq!(invalidated(&Method::GET, &url, StatusCode::OK, &fields), []);
+    }
+
+    #[test]
+    fn each_method_writes_its_own_set() {
+        let url: Url = "http://a/d/x".parse().unwrap();
+        let (path, folder) = (Selector::Path(url.clone()), Selector::Folder(url.clone()));
+        let target = Selector::Folder(url.with_path("/e"));
+        for (method, destination, expected) in [
+            ("PROPFIND", "", vec![]),
+            ("QUERY", "", vec![]),
+            ("PUT", "/e", vec![path.clone()]),
+            ("DELETE", "", vec![folder.clone()]),
+            ("MOVE", "../e", vec![folder.clone(), target.clone()]),
+            ("COPY", "http://a/e", vec![path.clone(), target]),
+            ("COPY", "http://b/e", vec![path]),
+        ] {
+            let mut request = HeaderMap::new();
+            request.insert("destination", destination.parse().unwrap());
+            let selected = written(&method.parse().unwrap(), &url, &request);
+            assert_eq!(selected, expected, "{method} to {destination}");
+        }
     }
 }

@@ -13,8 +13,11 @@ mod not_stored;
 pub mod range;
 pub mod reads;
 mod storable;
+pub mod substitute;
+pub mod supersede;
 mod user;
 pub mod vary;
+mod weights;
 
 pub use self::age::AgeZero;
 pub use self::audience::{Audience, Permission};
@@ -23,5 +26,5 @@ pub use self::directives::Directives;
 pub use self::freshness::Freshness;
 pub use self::invalidation::{is_safe, written};
 pub use self::not_stored::NotStored;
-pub use self::storable::{Exchange, StoreOptions, Terms, storability};
+pub use self::storable::{Exchange, StoreOptions, Terms, offline_terms, storability};
 pub use self::user::{Identifier, Requester, UserKey, Users};

@@ -20,11 +20,16 @@ pub enum NotStored {
     Purged,
     Loading,
     Disk,
+    ConnectionLogin,
+    CaptivePortal,
+    KeptCopy,
+    LongRequest,
+    OfflineCopy,
 }
 
 impl NotStored {
     /// In the order of their discriminants.
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 23] = [
         Self::Method,
         Self::Rule,
         Self::Probe,
@@ -43,6 +48,11 @@ impl NotStored {
         Self::Purged,
         Self::Loading,
         Self::Disk,
+        Self::ConnectionLogin,
+        Self::CaptivePortal,
+        Self::KeptCopy,
+        Self::LongRequest,
+        Self::OfflineCopy,
     ];
 
     /// The response is for one client only, as opposed to there being no place for it.
@@ -93,7 +103,7 @@ impl NotStored {
             Self::EventStream => ("event-stream", "it is a stream of events"),
             Self::Partial => (
                 "partial",
-                "it is several ranges, or a range of an unknown whole",
+                "it is several ranges, a range of an unknown whole, or a range that may lack fields",
             ),
             Self::TooLarge => ("too-large", "it does not fit in the capacity"),
             Self::Refused => (
@@ -103,6 +113,26 @@ impl NotStored {
             Self::Purged => ("purged", "a write or a purge landed while it was fetched"),
             Self::Loading => ("loading", "the index was still loading"),
             Self::Disk => ("disk", "the disk is full or cannot be written"),
+            Self::ConnectionLogin => (
+                "connection-login",
+                "NTLM or Negotiate has signed the connection in",
+            ),
+            Self::CaptivePortal => (
+                "captive-portal",
+                "the network shows a sign-in page, which may have answered in the backend's place",
+            ),
+            Self::KeptCopy => (
+                "kept-copy",
+                "a part, a refusal or a passing redirect does not replace the whole copy",
+            ),
+            Self::LongRequest => (
+                "long-request",
+                "the request's body is over 64 KiB or came slowly, so it cannot be recorded",
+            ),
+            Self::OfflineCopy => (
+                "offline-copy",
+                "it is kept only for when there is no backend; a rule can force a lifetime",
+            ),
         }
     }
 

@@ -83,6 +83,13 @@ pub fn storability(
     {
         return Err(NotStored::Status);
     }
+    // A lifetime that is meant for a file must not keep what once stood in its place.
+    let is_forced_redirect = options.forced && status.is_redirection();
+    if (options.forced && status.as_u16() >= 400)
+        || (is_forced_redirect && leads_to_sign_in(fields, &response_directives))
+    {
+        return Err(NotStored::Status);
+    }
     // §5.2.2.3: a cache that knows the status ignores the no-store that goes with must-understand.
     response_directives.no_store &= !response_directives.must_understand;
     let forced = response_directives.no_store && options.forced;
@@ -107,7 +114,11 @@ pub fn storability(
         private: personal && response_directives.private,
         ..response_directives
     };
-    let input = LibraryInput::new(status, fields, &binding, date, authorised);
+    let judged_as = match is_forced_redirect {
+        true => StatusCode::OK,
+        false => status,
+    };
+    let input = LibraryInput::new(judged_as, fields, &binding, date, authorised);
     let shared = input.shared_lifetime();
     let private = shared.is_none();
     let lifetime = shared
@@ -152,6 +163,49 @@ pub fn storability(
         terms.has_lifetime(),
     );
     Ok((terms, audience))
+}
+
+/// The terms of a good answer that is kept as an offline copy, though it could not be stored. One
+/// that says no-store is kept only if `is_recorded`.
+pub fn offline_terms(exchange: &Exchange<'_>, is_recorded: bool) -> Option<(Terms, Audience)> {
+    let fields = exchange.fields;
+    let is_good = matches!(exchange.status.as_u16(), 200..=299 | 301..=303 | 307 | 308);
+    let is_allowed = is_recorded || !Directives::of_response(fields).no_store;
+    let terms = Terms {
+        age_zero_at: AgeZero::at(exchange.received.steady()),
+        explicit: Some(Duration::ZERO),
+        never_stale: true,
+        ..Terms::default()
+    };
+    (is_good && is_allowed && !fields.first("content-type").is_some_and(is_event_stream))
+        .then(|| (terms, Audience::of_offline_copy(exchange.requester)))
+}
+
+/// Whether a redirect looks like one to a sign-in page: it forbids reuse, sets a cookie, or has a
+/// word for signing in in its target.
+fn leads_to_sign_in(fields: &Fields, directives: &Directives) -> bool {
+    const WORDS: [&str; 12] = [
+        "login",
+        "logon",
+        "signin",
+        "sign-in",
+        "sign_in",
+        "auth",
+        "authenticate",
+        "authorize",
+        "oauth",
+        "oauth2",
+        "sso",
+        "saml",
+    ];
+    let target = fields.text("location").unwrap_or_default();
+    let before_query = target.split('?').next().unwrap_or_default();
+    let is_word = |part: &str| WORDS.iter().any(|word| part.eq_ignore_ascii_case(word));
+    directives.no_store
+        || directives.no_cache
+        || directives.private
+        || fields.has("set-cookie")
+        || before_query.split(['/', '.']).any(is_word)
 }
 
 /// §4.2.3. Date counts whole seconds, so up to a second of apparent age is only rounding.

@@ -156,6 +156,12 @@ impl Requester {
 }
 
 impl Users {
+    /// The list has this field.
+    pub fn includes(&self, field: &HeaderName) -> bool {
+        let is_it = |it: &Identifier| matches!(it, Identifier::Header(name) if name == field);
+        matches!(self, Self::By(named) if named.iter().any(is_it))
+    }
+
     /// The fields and cookies that name the user of `request`, in the form that `user` takes.
     pub fn names_in(&self, request: &HeaderMap) -> Vec<String> {
         const MAX_NAMES: usize = 8;

@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::coding::{self, IDENTITY};
 use super::user::{CREDENTIALS, normalised_cookies};
+use super::weights::{members, weighted};
 use crate::message::{Fields, FieldsMut, list};
 
 /// Request fields that hold no secret, so they may be kept to repeat a request.
@@ -238,28 +239,10 @@ impl Variant {
             _ => false,
         }
     }
-
-    /// It is good enough with no backend to ask: `request` can decode it, and it varies by nothing
-    /// else or, if it is the user's own, by credentials that may have been renewed since.
-    pub fn is_acceptable(&self, response: &Fields, request: &HeaderMap, keying: Keying) -> bool {
-        let is_harmless = |name: &String| {
-            name == "accept-encoding"
-                || (keying == Keying::Personal && CREDENTIALS.contains(&name.as_str()))
-        };
-        !self.private
-            && self.names.iter().all(is_harmless)
-            && response
-                .all("content-encoding")
-                .flat_map(list)
-                .all(|coding| {
-                    members(request, "accept-encoding")
-                        .map(weighted)
-                        .any(|(name, weight)| weight > 0 && name.eq_ignore_ascii_case(coding))
-                })
-    }
 }
 
-fn names(response: &Fields) -> impl Iterator<Item = &[u8]> {
+/// The members of a response's Vary field.
+pub fn names(response: &Fields) -> impl Iterator<Item = &[u8]> {
     response.all("vary").flat_map(list)
 }
 
@@ -289,29 +272,6 @@ fn copy<'a>(request: &HeaderMap, names: impl Iterator<Item = &'a str>) -> Fields
         }
     }
     out.freeze()
-}
-
-pub(super) fn members<'a>(
-    request: &'a HeaderMap,
-    name: &str,
-) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    request
-        .get_all(name)
-        .into_iter()
-        .flat_map(|value| list(value.as_bytes()))
-}
-
-/// Splits `de;q=0.5` into the name and thousandths.
-pub(super) fn weighted(member: &[u8]) -> (&[u8], u16) {
-    let mut parts = member.split(|&b| b == b';').map(<[u8]>::trim_ascii);
-    let name = parts.next().unwrap_or_default();
-    let weight = parts.next().map_or(Some(1.0), |parameter| {
-        std::str::from_utf8(parameter.get(2..)?)
-            .ok()?
-            .parse::<f32>()
-            .ok()
-    });
-    (name, (weight.unwrap_or(0.0) * 1000.0) as u16)
 }
 
 /// A request field's value without the differences that carry no meaning.

@@ -8,12 +8,14 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderName;
 use percent_encoding::percent_decode_str;
 use wildmatch::WildMatchPattern;
 
 use crate::consistency::Mode;
 use crate::message::Url;
 use crate::semantics::Users;
+use crate::semantics::substitute::is_credential;
 
 /// The rules, in the order in which they were written.
 #[derive(Clone, Default)]
@@ -41,6 +43,12 @@ pub struct Rule {
     pub bypass: bool,
     /// Store, and call fresh for this long, whatever the backend says.
     pub lifetime: Option<Duration>,
+    /// Request fields that choose no variant, though Vary names them.
+    pub ignore_vary: Vec<IgnoredField>,
+    /// `None` follows the record switch.
+    pub record: Option<bool>,
+    /// POSTs change nothing, and are told apart by their body.
+    pub post_is_read: bool,
     /// `None` follows `cache.user`.
     pub user: Option<Users>,
     pub consistency: Option<Mode>,
@@ -98,12 +106,39 @@ impl Rule {
     pub(super) fn contradiction(&self) -> Option<&'static str> {
         let stores = self.lifetime.is_some()
             || self.user.is_some()
+            || self.record == Some(true)
+            || self.post_is_read
+            || !self.ignore_vary.is_empty()
             || self.consistency.is_some()
             || self.versions_behind > 0
             || self.partition.is_some()
             || !self.ignore_query.is_empty();
         (self.bypass && stores)
             .then_some("`bypass` stores nothing, so it cannot be combined with another action")
+    }
+}
+
+/// A member of `ignore_vary`: the name of a field that is no credential.
+#[derive(Clone)]
+pub struct IgnoredField(pub HeaderName);
+
+impl FromStr for IgnoredField {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match HeaderName::from_str(text) {
+            Ok(name) if is_credential(name.as_str()) => Err(format!(
+                "{text:?} says who is asking, so it cannot be ignored; see the key `user`"
+            )),
+            Ok(name) if name != "*" => Ok(Self(name)),
+            _ => Err(format!("{text:?} is not the name of a field")),
+        }
+    }
+}
+
+impl fmt::Display for IgnoredField {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 

@@ -25,7 +25,7 @@ type Node = u32;
 pub struct Listing {
     /// From its host down to its own path.
     nodes: Box<[Node]>,
-    /// One for each of its cache groups and, for a user's copy, the id of its URL.
+    /// One for each of its cache groups and, for a user's copy or a recorded read, the id of its URL.
     tags: Box<[u64]>,
 }
 
@@ -169,7 +169,9 @@ impl Catalog {
                 let any_origin = if origin.is_some() { 0 } else { pair(0, !0) };
                 listed(&self.by_tag, tag & !any_origin, tag | any_origin).collect()
             }
-            Selector::All | Selector::Format1 => listed(&self.by_path, 0, !0).collect(),
+            Selector::All | Selector::Format1 | Selector::OfflineCopies => {
+                listed(&self.by_path, 0, !0).collect()
+            }
         }
     }
 

@@ -10,14 +10,15 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::catalog::Listing;
 use super::directory::FORMAT;
 use super::id::Id;
+use super::provenance::{Keeping, Provenance};
 use super::runs::Run;
 use super::slabs;
 use crate::clock::{Timestamp, as_float_seconds, as_seconds};
 use crate::hints::Hint;
 use crate::message::{Fields, Url};
+use crate::semantics::Terms;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::vary::Variant;
-use crate::semantics::{Audience, Terms};
 
 /// A body up to this size is kept in its record; a larger one in files of its own.
 pub const INLINE_MAX: u64 = 128 << 10;
@@ -56,39 +57,11 @@ pub struct Record {
     pub provenance: Provenance,
 }
 
-/// Who fetched a response and under which rule, and so who may have it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Provenance {
-    pub audience: Audience,
-    /// For a user's copy: the names of the fields and cookies that named the user.
-    pub named_by: Vec<String>,
-    /// The patterns of `ignore_query` that took something out of its key.
-    pub ignored_query: Vec<String>,
-    /// `pannier warm` asked for it, or for a version that it replaced.
-    pub warmed: bool,
-}
-
-impl Provenance {
-    /// All that can be told of a record that format 1 wrote.
-    fn of_format_1(terms: &Terms) -> Self {
-        let audience = if terms.private {
-            Audience::Format1Private
-        } else if terms.has_lifetime() {
-            Audience::Everybody
-        } else {
-            Audience::Format1Unknown
-        };
-        Self {
-            audience,
-            ..Self::default()
-        }
-    }
-
-    /// Whoever may have one of the two responses may have the other's bytes.
-    fn is_like(&self, other: &Self) -> bool {
-        let both_shared = [self, other].map(|it| it.audience.is_shared_by_backend()) == [true; 2];
-        (both_shared || self.audience == other.audience)
-            && self.ignored_query == other.ignored_query
+impl Record {
+    /// Only recording or warming lets it answer when its backend is gone.
+    pub fn is_offline_copy(&self) -> bool {
+        let keeping = self.provenance.keeping;
+        keeping.offline_only || (keeping.recorded && self.terms.never_stale)
     }
 }
 
@@ -139,7 +112,9 @@ pub struct Facets {
     pub vary: u16,
     /// All of the body is held.
     pub whole: bool,
-    pub server_error: bool,
+    /// Its status is 2xx.
+    pub success: bool,
+    pub keeping: Keeping,
 }
 
 /// A checksum, then the length of what follows.
@@ -249,12 +224,14 @@ impl Entry {
 
     fn facets(&self) -> Facets {
         let record = &self.record;
-        let personal = record.provenance.audience.user().is_some();
+        let provenance = &record.provenance;
+        let personal = provenance.audience.user().is_some() || provenance.read.is_some();
         Facets {
             listing: Listing::new(&record.url, &record.groups, personal),
             vary: record.variant.vary_hash(),
             whole: self.is_whole(),
-            server_error: record.status >= 500,
+            success: self.status().is_success(),
+            keeping: provenance.keeping,
         }
     }
 

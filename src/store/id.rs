@@ -25,6 +25,11 @@ pub fn base_id(url_id: Id, user: Option<UserKey>) -> Id {
     user.map_or(url_id, |user| base(xxh3_64_with_seed(&user.0, url_id)))
 }
 
+/// What takes the place of a URL's id for a recorded read of it.
+pub fn read_id(url_id: Id, digest: &[u8]) -> Id {
+    base(xxh3_64_with_seed(digest, !url_id))
+}
+
 /// `id` without its variant.
 pub fn base_of(id: Id) -> Id {
     id & !0xffff

@@ -11,6 +11,8 @@ mod health;
 mod id;
 mod index;
 mod memory;
+mod provenance;
+mod reading;
 mod recovery;
 mod runs;
 mod slabs;
@@ -31,8 +33,10 @@ use smallvec::SmallVec;
 use tokio::sync::{Notify, oneshot};
 
 pub use self::directory::Directory;
-pub use self::entry::{Entry, INLINE_MAX, Provenance, Record, Row, UNKNOWN};
-pub use self::id::{Id, base_id, base_of, url_id, variant_id};
+pub use self::entry::{Entry, INLINE_MAX, Record, Row, UNKNOWN};
+pub use self::id::{Id, base_id, base_of, read_id, url_id, variant_id};
+pub use self::provenance::{Keeping, Provenance, ReadKey};
+pub use self::reading::{FileHold, Found};
 pub use self::runs::{BLOCK, Run, RunFile};
 pub use self::table::{Checked, MAX_CHARGE, Summary};
 use crate::clock::{Timestamp, as_seconds};
@@ -44,23 +48,6 @@ use crate::platform;
 const BACKLOG: usize = 8 << 20;
 
 const OUTDATED_FILE: &str = "outdated";
-
-/// A stored entry as a lookup found it.
-#[derive(Clone)]
-pub struct Found {
-    pub entry: Arc<Entry>,
-    pub checked: Option<Checked>,
-}
-
-impl Found {
-    /// An entry of which the backend has said nothing since it sent it.
-    pub fn new(entry: impl Into<Arc<Entry>>) -> Self {
-        Self {
-            entry: entry.into(),
-            checked: None,
-        }
-    }
-}
 
 /// How much and how lately an entry was used: what a policy starts from after a restart.
 #[derive(Serialize, Deserialize)]
@@ -132,7 +119,7 @@ impl Store {
         let shared = Shared {
             table: table::Table::new(),
             slabs: slabs::Slabs::new(directory.join("records")),
-            bodies: runs::Bodies(directory.join("bodies")),
+            bodies: runs::Bodies::new(directory.join("bodies")),
             memory: memory::Memory::new(memory),
             directory,
             health: health::Health::default(),
@@ -175,94 +162,6 @@ impl Store {
 
     pub fn is_writable(&self) -> bool {
         self.shared.health.is_good()
-    }
-
-    /// Looks an entry up for a client at the steady time `now`, and copies it to the RAM tier.
-    pub async fn get(&self, id: Id, now: Timestamp) -> Option<Found> {
-        self.find(id, Some(now)).await
-    }
-
-    /// Looks an entry up without that counting as a use.
-    pub async fn peek(&self, id: Id) -> Option<Found> {
-        self.find(id, None).await
-    }
-
-    async fn find(&self, id: Id, used_at: Option<Timestamp>) -> Option<Found> {
-        loop {
-            let at = self.shared.table.locate(id, used_at)?;
-            let copy = || used_at.and_then(|_| self.shared.memory.get(at.generation));
-            if let Some(entry) = at.unwritten.or_else(copy) {
-                return Some(Found {
-                    entry,
-                    checked: at.checked,
-                });
-            }
-            match Box::pin(self.read_record(at.place, used_at.is_some())).await {
-                Some(entry) if entry.row.generation == at.generation && entry.row.id == id => {
-                    return Some(Found {
-                        entry,
-                        checked: at.checked,
-                    });
-                }
-                _ => {}
-            }
-            // The writer may have moved or replaced it during the read. If not, it is damaged.
-            let now = self.shared.table.locate(id, None)?;
-            if (now.generation, now.place) == (at.generation, at.place) {
-                tracing::warn!("a stored record is damaged and has been dropped");
-                self.shared.lose(id, at.generation);
-                return None;
-            }
-        }
-    }
-
-    async fn read_record(&self, place: slabs::Place, keep_copy: bool) -> Option<Arc<Entry>> {
-        let file = self.shared.slabs.file(place.class()).ok()?;
-        let mut entry = Entry::decode(read(&file, place.offset(), place.size()).await.ok()?)?;
-        if !keep_copy {
-            return Some(Arc::new(entry));
-        }
-        let length = entry.record.length;
-        if !entry.runs.is_empty() && entry.held() == length && self.shared.memory.takes(length) {
-            let Some(permit) = self.shared.memory.allow(length) else {
-                return Some(Arc::new(entry));
-            };
-            match self.read_runs(&entry).await {
-                Ok(body) => entry.bytes = Some(permit.hold(body)),
-                Err(error) if runs::is_damage(&error) => return None,
-                Err(_) => return Some(Arc::new(entry)),
-            }
-        }
-        // A file that is missing or short shows now, while the request can still become a miss.
-        let mut first_runs = entry.runs.iter().take(4).filter(|_| entry.bytes.is_none());
-        if first_runs.any(|run| {
-            self.open_run(run)
-                .is_err_and(|error| runs::is_damage(&error))
-        }) {
-            return None;
-        }
-        Some(self.shared.memory.offer(entry))
-    }
-
-    /// The body of an entry that holds all of it.
-    pub async fn read_body(&self, entry: &Entry) -> io::Result<Bytes> {
-        match &entry.bytes {
-            Some(bytes) => Ok(bytes.clone()),
-            None => self.read_runs(entry).await.map(Bytes::from),
-        }
-    }
-
-    async fn read_runs(&self, entry: &Entry) -> io::Result<Vec<u8>> {
-        let mut body = Vec::with_capacity(entry.record.length as usize);
-        for run in &entry.runs {
-            let file = self.shared.bodies.open(run)?;
-            while (body.len() as u64) < run.end() {
-                body.extend_from_slice(
-                    &file.read(body.len() as u64 - run.start, run.length).await?,
-                );
-            }
-        }
-        Ok(body)
     }
 
     /// Not before the index is loaded.
@@ -328,37 +227,28 @@ impl Store {
 
     /// Writes `data` at `offset` of a body file, which is made if there is none yet.
     pub async fn write_run(&self, file: &mut Option<RunFile>, offset: u64, data: Bytes) -> bool {
-        let made = file.clone().map_or_else(|| self.shared.bodies.create(), Ok);
-
-        let made = match made {
-            Err(error) if platform::is_out_of_descriptors(&error) => return false,
-            made => made.inspect(|made| *file = Some(made.clone())),
-        };
-        let written = blocking(move || made?.write(offset, &data)).await;
-        written
-            .inspect_err(|error| self.shared.health.failed(error))
-            .is_ok()
+        let (shared, open) = (self.shared.clone(), file.clone());
+        let writing = blocking(move || {
+            let made = open.map_or_else(|| shared.bodies.create(), Ok)?;
+            let written = made.write(offset, &data);
+            Ok((made, written))
+        });
+        let written = writing.await.and_then(|(made, written)| {
+            *file = Some(made);
+            written
+        });
+        match &written {
+            Err(error) if !platform::is_out_of_descriptors(error) => {
+                self.shared.health.failed(error)
+            }
+            _ => {}
+        }
+        written.is_ok()
     }
 
     /// Deletes a body file that no entry names.
     pub fn discard_run(&self, file: u64) {
         self.shared.enqueue(|jobs| jobs.deletions.push(file));
-    }
-
-    pub fn open_run(&self, run: &Run) -> io::Result<RunFile> {
-        self.shared.bodies.open(run)
-    }
-
-    /// Drops the entries that name a body file which could not be read for its own fault.
-    pub async fn run_failed(&self, id: Id, run: &Run, error: &io::Error) {
-        let current = self
-            .peek(id)
-            .await
-            .filter(|found| found.entry.runs.contains(run));
-        if let Some(found) = current.filter(|_| runs::is_damage(error)) {
-            tracing::warn!("a stored body has been dropped: {error}");
-            self.shared.lose(id, found.entry.row.generation);
-        }
     }
 
     /// The entries, with their partitions, that were found damaged or could not be written.
@@ -380,12 +270,12 @@ impl Store {
         self.shared.table.ids_of(url)
     }
 
-    /// Some user has a copy of its own of the URL with this id.
+    /// The URL with this id has a user's own copy, or a recorded read.
     pub fn has_personal(&self, url: Id) -> bool {
         self.shared.table.catalog().personal(url).next().is_some()
     }
 
-    /// The users' copies of the URL with this id.
+    /// The users' copies and the recorded reads of the URL with this id.
     pub fn personal(&self, url: Id) -> Vec<Id> {
         self.shared.table.catalog().personal(url).collect()
     }
@@ -411,6 +301,10 @@ impl Store {
 
     pub fn all(&self) -> impl Iterator<Item = (Id, Summary)> {
         self.shared.table.all()
+    }
+
+    pub fn checked(&self, id: Id) -> Option<Checked> {
+        self.shared.table.locate(id, None)?.checked
     }
 
     pub fn set_checked(&self, row: &Row, checked: Checked) {

@@ -96,7 +96,7 @@ pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
 /// Takes the directory, making it if need be.
 pub(super) fn claim(shared: &Shared) -> io::Result<()> {
     shared.directory.claim().map_err(io::Error::other)?;
-    platform::create_private_dir(&shared.bodies.0)
+    platform::create_private_dir(&shared.bodies.folder)
 }
 
 pub(super) fn row_at(shared: &Shared, place: Place) -> Option<Row> {

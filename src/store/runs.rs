@@ -8,6 +8,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use foldhash::HashMap;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -42,12 +44,41 @@ impl Run {
 }
 
 /// The folder of body files.
-#[derive(Clone)]
-pub(super) struct Bodies(pub PathBuf);
+pub(super) struct Bodies {
+    pub folder: PathBuf,
+    /// The files that readers are about to open.
+    held: Mutex<HashMap<u64, Holders>>,
+}
+
+#[derive(Default)]
+struct Holders {
+    count: usize,
+    deletion_waits: bool,
+}
 
 impl Bodies {
+    pub fn new(folder: PathBuf) -> Self {
+        let held = Mutex::default();
+        Self { folder, held }
+    }
+
     fn path(&self, file: u64) -> PathBuf {
-        self.0.join(format!("{file:016x}"))
+        self.folder.join(format!("{file:016x}"))
+    }
+
+    /// Puts off the file's deletion until [`Self::release`].
+    pub fn hold(&self, file: u64) {
+        self.held.lock().entry(file).or_default().count += 1;
+    }
+
+    /// True if the file is now to be deleted.
+    pub fn release(&self, file: u64) -> bool {
+        let mut held = self.held.lock();
+        let is_last = held.get_mut(&file).is_some_and(|holders| {
+            holders.count -= 1;
+            holders.count == 0
+        });
+        is_last && held.remove(&file).is_some_and(|it| it.deletion_waits)
     }
 
     pub fn create(&self) -> io::Result<RunFile> {
@@ -73,12 +104,16 @@ impl Bodies {
     }
 
     pub fn delete(&self, file: u64) {
+        if let Some(holders) = self.held.lock().get_mut(&file) {
+            holders.deletion_waits = true;
+            return;
+        }
         // One that cannot be deleted now is an orphan for the next start to reclaim.
         let _ = fs::remove_file(self.path(file));
     }
 
     pub fn delete_all_but(&self, live: &HashSet<u64>) -> io::Result<()> {
-        for found in fs::read_dir(&self.0)? {
+        for found in fs::read_dir(&self.folder)? {
             let name = found?.file_name();
             let file = name
                 .to_str()

@@ -105,8 +105,12 @@ impl Slabs {
         self.folder.join(SIZES[class].to_string())
     }
 
+    pub fn file_if_open(&self, class: usize) -> Option<Arc<File>> {
+        self.files[class].load_full()
+    }
+
     pub fn file(&self, class: usize) -> io::Result<Arc<File>> {
-        if let Some(file) = self.files[class].load_full() {
+        if let Some(file) = self.file_if_open(class) {
             return Ok(file);
         }
         let file = Arc::new(platform::private_file().open(self.path(class))?);

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::catalog::Catalog;
 use super::entry::{Entry, Row};
 use super::id::{Id, base_of};
+use super::provenance::Keeping;
 use super::slabs::Place;
 use crate::clock::Timestamp;
 
@@ -39,10 +40,13 @@ const UNWRITTEN: u8 = 1;
 const CHECKED: u8 = 2;
 /// As in its row's facets.
 const WHOLE: u8 = 4;
-const SERVER_ERROR: u8 = 8;
+const SUCCESS: u8 = 8;
+const WARMED: u8 = 16;
+const RECORDED: u8 = 32;
+const OFFLINE_ONLY: u8 = 64;
 
-/// What the backend has said of an entry since it was stored. A restart forgets
-/// `Current`, which only brings the next validation forward.
+/// What the backend has said of an entry since it was stored. A restart forgets all but
+/// `Outdated`, which only brings the next validation forward.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Checked {
     /// It was good at the steady time `at`, and so now `expires` later.
@@ -50,6 +54,8 @@ pub enum Checked {
         at: Timestamp,
         expires: Timestamp,
     },
+    /// It answered with an error when the entry was stale.
+    Failing,
     Outdated,
 }
 
@@ -62,10 +68,11 @@ pub struct Summary {
     /// Steady and in whole seconds, as is `last_used`.
     pub expires: Timestamp,
     pub last_used: Timestamp,
-    /// These three are as in its row's facets.
+    /// These four are as in its row's facets.
     pub vary: u16,
     pub whole: bool,
-    pub server_error: bool,
+    pub success: bool,
+    pub keeping: Keeping,
 }
 
 pub(super) struct Location {
@@ -127,7 +134,12 @@ impl Line {
             last_used: Timestamp::from_secs(self.last_used.load(Relaxed).into()),
             vary: self.vary,
             whole: self.has(WHOLE),
-            server_error: self.has(SERVER_ERROR),
+            success: self.has(SUCCESS),
+            keeping: Keeping {
+                warmed: self.has(WARMED),
+                recorded: self.has(RECORDED),
+                offline_only: self.has(OFFLINE_ONLY),
+            },
         }
     }
 }
@@ -222,7 +234,10 @@ impl Table {
         let flags = [
             (UNWRITTEN, matches!(at, Whereabouts::Unwritten(_))),
             (WHOLE, facets.whole),
-            (SERVER_ERROR, facets.server_error),
+            (SUCCESS, facets.success),
+            (WARMED, facets.keeping.warmed),
+            (RECORDED, facets.keeping.recorded),
+            (OFFLINE_ONLY, facets.keeping.offline_only),
         ];
         let line = Line {
             generation: row.generation,
@@ -332,6 +347,9 @@ impl Table {
 
     pub fn set_checked(&self, row: &Row, checked: Checked) {
         let shard = &mut *self.shard(row.id).write();
+        if checked == Checked::Failing && shard.checked.get(&row.id) == Some(&Checked::Outdated) {
+            return;
+        }
         if let Some(line) = shard
             .lines
             .get_mut(&row.id)

@@ -281,7 +281,7 @@ impl Writer {
 
     /// Whether the disk takes a write of a useful size again.
     fn probe(&self) -> io::Result<()> {
-        platform::create_private_dir(&self.shared.bodies.0)?;
+        platform::create_private_dir(&self.shared.bodies.folder)?;
         let file = self.shared.bodies.create()?;
         let written = file.write(0, &vec![0; SLACK as usize]);
         self.shared.bodies.delete(file.name);

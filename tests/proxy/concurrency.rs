@@ -1,13 +1,10 @@
 //! Many clients at once: shared fetches, and what one client or backend may not take from the rest.
 
-pub mod gate;
-
-use std::io::Read;
+pub use std::io::Read;
 
 use pannier::message::Selector;
 
-use self::gate::Gate;
-use crate::harness::{Answer, Backend, Client, Message, Proxy, eventually};
+use crate::harness::{Answer, Backend, Client, Gate, Message, Proxy, eventually};
 use crate::messages::{FRESH, in_turn, long, raw};
 
 fn asking(proxy: &Proxy, url: &str, fields: &[&str]) -> Client {

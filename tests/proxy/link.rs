@@ -2,8 +2,7 @@
 
 use pannier::upstream::Link;
 
-use crate::concurrency::gate::Gate;
-use crate::harness::{Answer, Backend, Message, Proxy, bytes, eventually};
+use crate::harness::{Answer, Backend, Gate, Message, Proxy, bytes, eventually};
 use crate::messages::{FRESH, in_turn, raw};
 use crate::rules::explain;
 
@@ -34,10 +33,6 @@ fn link(proxy: &Proxy, backend: &Backend) -> Link {
         .find(|it| it.origin == backend.url(""))
         .unwrap()
         .link
-}
-
-fn set_offline(proxy: &Proxy, offline: bool) {
-    proxy.run(proxy.cache().set_offline(offline)).unwrap();
 }
 
 fn missed(proxy: &Proxy) -> Vec<(String, u64)> {
@@ -147,25 +142,34 @@ fn film(request: &Message) -> Answer {
 
 #[test]
 fn the_watched_part_of_a_film_plays_with_the_link_down() {
-    let ((backend, _gate), proxy) = (hanging_after(1, film), Proxy::start(&IMPATIENT));
+    let (backend, proxy) = (Backend::start(film), Proxy::start(&[]));
     let url = backend.url("/");
     proxy.get(&url, &["Range: bytes=0-499"]);
     let plays = |link: &str| {
         let held = proxy.get(&url, &["Range: bytes=100-"]);
-        assert_eq!(
-            held.header("content-range"),
-            Some("bytes 100-499/1000".into()),
-            "{link}"
+        assert!(held.body == bytes(1, 1000)[100..500], "{link}");
+        assert!(
+            !held.complete,
+            "a resumed download must not end as a success"
         );
-        assert!(held.body == bytes(1, 1000)[100..500]);
     };
-    set_offline(&proxy, true);
+    proxy.set_offline(true);
     plays("offline");
     assert_eq!(proxy.get(&url, &[]).status(), 504);
-    set_offline(&proxy, false);
-    plays("hanging");
+    proxy.set_offline(false);
     backend.stop();
     plays("gone");
+}
+
+#[test]
+fn the_watched_part_of_a_film_does_not_stand_in_for_a_slow_backend() {
+    let backend = Backend::start(|request| {
+        std::thread::sleep(std::time::Duration::from_millis(60));
+        film(request)
+    });
+    let (proxy, url) = (Proxy::start(&["link.deadline=10ms"]), backend.url("/"));
+    proxy.get(&url, &["Range: bytes=0-499"]);
+    assert!(proxy.get(&url, &["Range: bytes=100-"]).body == bytes(1, 1000)[100..]);
 }
 
 #[test]
@@ -179,7 +183,7 @@ fn offline_serves_whatever_is_stored_and_makes_no_connection() {
     ]
     .map(|path| backend.url(path));
     stored.iter().for_each(|url| drop(proxy.get(url, &[])));
-    set_offline(&proxy, true);
+    proxy.set_offline(true);
     proxy.restart();
     proxy.advance(1000);
     for url in &stored {
@@ -209,7 +213,7 @@ fn offline_serves_whatever_is_stored_and_makes_no_connection() {
         "a write that never left changes nothing"
     );
 
-    set_offline(&proxy, false);
+    proxy.set_offline(false);
     assert_eq!(proxy.get(&backend.url("/other"), &[]).status(), 200);
     eventually("what was served stale is checked", || {
         explain(&proxy, &stored[0]).variants[0].ttl > 0
@@ -220,39 +224,20 @@ fn offline_serves_whatever_is_stored_and_makes_no_connection() {
 fn what_missed_offline_is_listed_across_a_restart_and_warmed_as_it_was_asked() {
     let backend = Backend::start(|_| Answer::ok(&[FRESH, "Vary: Accept"], "body"));
     let mut proxy = Proxy::start(&[]);
-    set_offline(&proxy, true);
+    proxy.set_offline(true);
     for path in ["/a", "/b", "/a"] {
         proxy.get(&backend.url(path), &["Accept: a/b"]);
     }
     proxy.restart();
     assert_eq!(missed(&proxy), [("/a".into(), 2), ("/b".into(), 1)]);
 
-    set_offline(&proxy, false);
+    proxy.set_offline(false);
     crate::rules::warm(&proxy, &backend.url("/a"), 100).unwrap();
     assert_eq!(missed(&proxy), [("/b".into(), 1)]);
     assert_eq!(
         proxy.get(&backend.url("/a"), &["Accept: a/b"]).result(),
         "hit"
     );
-}
-
-#[test]
-fn offline_a_coding_that_the_client_can_decode_will_do() {
-    let backend = Backend::start(|_| {
-        Answer::ok(
-            &[FRESH, "Vary: Accept-Encoding", "Content-Encoding: gzip"],
-            ".",
-        )
-    });
-    let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
-    proxy.get(&url, &["Accept-Encoding: gzip"]);
-    set_offline(&proxy, true);
-    let statuses = ["br, gzip", "br", "gzip;q=0"].map(|it| {
-        proxy
-            .get(&url, &[&format!("Accept-Encoding: {it}")])
-            .status()
-    });
-    assert_eq!(statuses, [200, 504, 504]);
 }
 
 #[test]
@@ -297,7 +282,7 @@ fn offline_an_older_variant_will_do_if_the_newest_cannot_be_decoded() {
     crate::rules::warm(&proxy, &url, 100).unwrap();
     let coded = proxy.get(&url, &["Accept-Encoding: br, identity;q=0"]);
     assert_eq!(coded.text(), "coded");
-    set_offline(&proxy, true);
+    proxy.set_offline(true);
     assert_eq!(proxy.get(&url, &["Accept-Encoding: gzip"]).text(), "plain");
 }
 

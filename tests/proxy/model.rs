@@ -1,6 +1,7 @@
 //! Random requests, writes, purges, clock steps and restarts. Each answer must be one that the
 //! backend gave, and that RFC 9111 allows at that moment. `MODEL_SEEDS=500` runs it for longer.
 
+mod files;
 mod users;
 
 use std::collections::HashMap;

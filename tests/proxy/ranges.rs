@@ -5,8 +5,7 @@ use std::ops::Range;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use crate::concurrency::gate::Gate;
-use crate::harness::{Answer, Backend, Message, Proxy, eventually};
+use crate::harness::{Answer, Backend, Gate, Message, Proxy, eventually};
 use crate::messages::{FRESH, in_turn, long, raw};
 
 const FILM: usize = 1_000_000;

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Background;
+use crate::cache::inventory::Invalidation;
 use crate::fleet::Notice;
+use crate::message::Selector;
 
 /// How long a start waits for the purges that it has missed.
 const CATCH_UP: Duration = Duration::from_millis(500);
@@ -38,11 +40,24 @@ impl Background {
     async fn apply_notices(self: Arc<Self>, notices: Vec<Notice>) {
         for notice in notices {
             match notice {
-                // The store reports a disk that refuses.
-                Notice::Purge(selector) => drop(self.inventory.purge(&selector).await),
+                Notice::Purge(selector) => self.apply_purge(selector).await,
                 Notice::Lost => self.clone().distrust(u64::MAX).await,
             }
         }
+    }
+
+    /// Pins and recordings are this proxy's own. So no pin is lifted, and the write to a path is
+    /// taken for a POST, which the notice cannot rule out.
+    async fn apply_purge(&self, selector: Selector) {
+        let how = match selector {
+            Selector::Path(_) => Invalidation::SpareRecorded,
+            _ => Invalidation::Remove,
+        };
+        // The notice counts as read once this returns, so it must not wait in a queue.
+        if self.inventory.is_writable() {
+            self.inventory.ready().await;
+        }
+        self.inventory.invalidate(&[selector], how).await;
     }
 
     /// Has every entry up to `generation` checked before it is used, also after a restart.

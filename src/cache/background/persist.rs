@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
 use super::Background;
-use crate::cache::inventory::WaitingPin;
+use crate::cache::inventory::Format1Pin;
 use crate::cache::state::{Snapshot, State};
 use crate::clock::{Clock, Now};
 use crate::settings::Settings;
 use crate::store::Directory;
 
 const STATE_FILE: &str = "state";
+const RECORDING_FILE: &str = "recording";
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 
 /// The order of the fields is part of the stored format.
@@ -23,7 +24,8 @@ struct StateFile {
     /// The clock's last reading.
     clock: Now,
     tables: Snapshot,
-    pins: Vec<WaitingPin>,
+    /// Only format 1 put any here.
+    pins: Vec<Format1Pin>,
 }
 
 /// Reads what the last run saved, and has `clock` carry on from where that run's stood.
@@ -31,10 +33,12 @@ pub(in crate::cache) fn restore(
     settings: &Settings,
     directory: &Directory,
     clock: &Clock,
-) -> (State, Vec<WaitingPin>) {
+) -> (State, Vec<Format1Pin>) {
     let saved: StateFile = directory.load(STATE_FILE).unwrap_or_default();
     clock.resume(saved.clock);
-    (State::new(saved.tables, settings.link.metered), saved.pins)
+    let state = State::new(saved.tables, settings.link.metered);
+    (state.switches).set_recording(directory.load(RECORDING_FILE).unwrap_or(false));
+    (state, saved.pins)
 }
 
 impl Background {
@@ -70,15 +74,26 @@ impl Background {
         saving.await.map_err(io::Error::other)?
     }
 
+    /// Saves the record switch now.
+    pub async fn save_recording(self: &Arc<Self>) -> io::Result<()> {
+        let this = self.clone();
+        let saving = tokio::task::spawn_blocking(move || {
+            let (_saving, directory) = (this.saving.lock(), this.inventory.directory());
+            directory.save(RECORDING_FILE, &this.state.switches.is_recording())
+        });
+        saving.await.map_err(io::Error::other)?
+    }
+
     /// Blocks.
     pub(super) fn write_state(&self) -> io::Result<()> {
         let _saving = self.saving.lock();
         let file = StateFile {
             clock: self.inventory.now(),
             tables: self.state.snapshot(),
-            pins: self.inventory.waiting_pins(),
+            pins: Vec::new(),
         };
         self.inventory.save_outdated();
+        self.inventory.save_pins()?;
         self.inventory.directory().save(STATE_FILE, &file)
     }
 

@@ -119,10 +119,10 @@ impl Background {
         let (query, mut answer) = (self.query_for(&request), None);
         let outcome = match query.bypass() {
             None => self.warm_get(&request, &query, &mut answer).await,
-            Some(NotStored::Method) if !query.options.bypass => {
-                self.warm_listing(&request, &query, &mut answer).await
-            }
-            Some(NotStored::Method) => Err(WarmError::NotStored(NotStored::Rule)),
+            Some(NotStored::Method) => match (query.exclusion(), self.rules.as_read(&query, b"")) {
+                (None, Some(read)) => self.warm_listing(&request, &read, &mut answer).await,
+                (reason, _) => Err(WarmError::NotStored(reason.unwrap_or(NotStored::Method))),
+            },
             Some(reason) => Err(WarmError::NotStored(reason)),
         };
         if outcome.is_ok() {
@@ -166,17 +166,15 @@ impl Background {
             lookup = finder.lookup(query).await;
         }
         let refusal = self.fetcher.why_not_stored(query.id);
-        let stored = match &lookup {
-            Lookup::Usable(stored) => Some(stored),
-            other => other.stale().filter(|_| refusal.is_none()),
+        let stored = match (lookup, refusal) {
+            (Lookup::Usable(stored), _) => Some(stored),
+            (_, Some(NotStored::OfflineCopy)) => finder.last_resort(query).await,
+            (other, None) => other.stale().cloned(),
+            _ => None,
         };
-        let Some(stored) = stored else {
-            // A lookup passes over an offline copy.
-            let bytes = received.filter(|_| refusal.is_none());
-            let bytes =
-                bytes.ok_or(WarmError::NotStored(refusal.unwrap_or(NotStored::TooLarge)))?;
-            return Ok(Warmed { bytes, downloaded });
-        };
+        let stored = stored.ok_or(WarmError::NotStored(refusal.unwrap_or(NotStored::TooLarge)))?;
+        // A copy that a visit has stored becomes a warmed one.
+        self.inventory.keep_warm(&stored.entry);
         let record = &stored.entry.record;
         let hit = CacheStatus::new(Outcome::Hit);
         let reply = self.fetcher.serve(query, stored.clone(), hit);

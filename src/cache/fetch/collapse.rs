@@ -22,7 +22,7 @@ const MAX_REGROUPINGS: usize = 3;
 /// What became of waiting for another request's fetch.
 enum Waited {
     Answered(Result<Reply, upstream::Error>),
-    /// The response was another variant. Wait with those who want the one with this digest.
+    /// The response was another variant, or has stalled. Join those who want the one with this digest.
     Regroup(u128),
     FetchAlone,
 }
@@ -91,7 +91,7 @@ impl Fetcher {
         // Where users are known to get their own answers, none waits for another's.
         let own = (query.own_id()).filter(|_| self.inventory.has_personal(query.id));
         let base = own.unwrap_or(query.id);
-        let (ticket, now) = (self.inventory.ticket(query.id), self.inventory.now());
+        let (ticket, now) = (self.inventory.ticket(query), self.inventory.now());
         (self.in_flight).join_or_lead(
             Key {
                 base,
@@ -120,7 +120,9 @@ impl Fetcher {
         };
 
         let (entry, record) = (&shared.entry, &shared.entry.record);
-        if !self.rules.permission(query, entry).holds_online() {
+        if !self.rules.permission(query, entry).holds_online()
+            || !waiter.ticket().allows(entry, &self.rules)
+        {
             return Waited::FetchAlone;
         }
         if !self.rules.selects(query, entry) {
@@ -135,6 +137,9 @@ impl Fetcher {
         let cursor = match &shared.buffer {
             Some(buffer) => match buffer.cursor() {
                 None => return Waited::FetchAlone,
+                Some(_) if !buffer.proves_alive().await => {
+                    return Waited::Regroup(record.variant.digest());
+                }
                 cursor => cursor,
             },
             None => None,

@@ -1,56 +1,26 @@
-//! One request to the backend: what it asks for, and which kind of answer it got.
+//! One fetch: it asks the backend, and sends each kind of answer its own way.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use http::{HeaderValue, StatusCode, header};
+use http::StatusCode;
 use tracing::Instrument;
 
 use super::Fetcher;
+use super::ask::FetchKind;
 use super::fill::Fill;
-use super::fleet_tier::FleetAnswer;
 use super::in_flight::{FetchResult, Leader};
-use super::link::ask_for_coding_of;
 use super::received::Received;
 use super::stream_buffer::Cursor;
 use crate::cache::query::Query;
 use crate::cache::reply::{CacheStatus, Outcome, Reply};
-use crate::cache::stored::{Lookup, Stored, first_gap};
+use crate::cache::stored::{Lookup, Stored, is_not_modified};
 use crate::consistency::close_enough;
-use crate::message::{Body, BoxError};
+use crate::message::BoxError;
+use crate::semantics::supersede::Effect;
 use crate::semantics::{NotStored, conditional};
 use crate::store::Entry;
-use crate::upstream::{self, Outgoing};
-
-/// What a request to the backend is for.
-enum FetchKind {
-    /// Whatever the client asked for, to take the place of the entry if there is one.
-    Plain(Option<Arc<Entry>>),
-    Validate(Stored),
-    /// A stretch that the entry lacks, provided that it has not changed.
-    Gap(Arc<Entry>, Range<u64>),
-}
-
-impl FetchKind {
-    fn of(query: &Query, lookup: Lookup) -> Self {
-        let (Lookup::Usable(stored) | Lookup::NeedsBackend(stored, _)) = lookup else {
-            return Self::Plain(None);
-        };
-        match first_gap(query, &stored.entry) {
-            Some(gap) if stored.entry.is_resumable() => Self::Gap(stored.entry, gap),
-            None if stored.entry.record.terms.has_validator => Self::Validate(stored),
-            _ => Self::Plain(Some(stored.entry)),
-        }
-    }
-
-    fn name(&self) -> &'static str {
-        match self {
-            Self::Plain(_) => "plain",
-            Self::Validate(_) => "validate",
-            Self::Gap(..) => "gap",
-        }
-    }
-}
+use crate::upstream;
 
 impl Fetcher {
     /// Gets from the backend what `lookup` lacked. Other requests share it only through `leader`.
@@ -73,8 +43,18 @@ impl Fetcher {
     ) -> Result<Reply, upstream::Error> {
         let why = lookup.reason();
         let mut kind = FetchKind::of(query, lookup);
+        if let FetchKind::Plain(old) = &mut kind
+            && query.records
+            && Box::pin(self.needs_body_to_record(query)).await
+        {
+            kind = FetchKind::Unconditional(old.take());
+        }
         loop {
-            let received = self.ask(query, &kind).await.inspect_err(|error| {
+            let ticket = match &leader {
+                Some(leader) => leader.ticket().clone(),
+                None => self.inventory.ticket(query),
+            };
+            let received = self.ask(query, &kind, ticket).await.inspect_err(|error| {
                 if let Some(leader) = &leader {
                     leader.publish(FetchResult::Failed(error.clone()));
                 }
@@ -86,7 +66,13 @@ impl Fetcher {
             }
             let old = match std::mem::replace(&mut kind, FetchKind::Plain(None)) {
                 FetchKind::Validate(stored) if status == StatusCode::NOT_MODIFIED => {
-                    return Ok(self.not_modified(query, &stored.entry, received, why, leader));
+                    if conditional::confirms(&received.answer.fields, &stored.entry.fields) {
+                        return Ok(self.not_modified(query, &stored, received, why, leader));
+                    }
+                    let (id, generation) = (stored.entry.row.id, received.sent.generation);
+                    self.inventory.supersede(id, generation, Effect::Outdated);
+                    kind = FetchKind::Unconditional(Some(stored.entry));
+                    continue;
                 }
                 FetchKind::Validate(stored) if self.is_close_enough(query, &stored, &received) => {
                     self.inventory.confirm(&stored.entry, received.sent.time);
@@ -102,15 +88,29 @@ impl Fetcher {
                             return Ok(self.fill_and_reply(query, fill, received, why, leader));
                         }
                         Err(reason) if reason.is_about_request() => {}
-                        Err(_) => self.inventory.drop_entry(&entry.row),
+                        Err(_) => self.drop_pieces(query, &entry),
                     }
                     // Ask again, as the client did.
                     continue;
                 }
                 FetchKind::Validate(Stored { entry, .. }) | FetchKind::Gap(entry, _) => Some(entry),
-                FetchKind::Plain(old) => old,
+                FetchKind::Plain(old) | FetchKind::Unconditional(old) => old,
             };
-            return Ok(self.new_response(query, old.as_deref(), received, why, leader));
+            return Ok(self.new_response(query, old.as_ref(), received, why, leader));
+        }
+    }
+
+    /// The client holds a copy of its own, so the backend may send no body, and none is recorded.
+    async fn needs_body_to_record(&self, query: &Query) -> bool {
+        conditional::is_conditional(query.headers())
+            && !(self.finder().last_resort(query).await)
+                .is_some_and(|copy| is_not_modified(query, &copy.entry))
+    }
+
+    /// The backend cannot complete a partly held body.
+    fn drop_pieces(&self, query: &Query, entry: &Entry) {
+        if !self.may_be_portal(query) {
+            self.inventory.drop_entry(&entry.row);
         }
     }
 
@@ -127,65 +127,14 @@ impl Fetcher {
             );
         }
         let kind = FetchKind::Gap(entry.clone(), gap.clone());
-        let received = self.ask(query, &kind).await?;
+        let received = self.ask(query, &kind, self.inventory.ticket(query)).await?;
         let Ok(fill) = self.next_piece(query, entry, &gap, &received) else {
             if received.answer.status.is_success() {
-                self.inventory.drop_entry(&entry.row);
+                self.drop_pieces(query, entry);
             }
             return Err("the response changed while it was being sent".into());
         };
         Ok(self.start_fill(query, fill, received, None).cursor)
-    }
-
-    /// Asks the fleet's tier, and then the backend.
-    async fn ask(&self, query: &Query, kind: &FetchKind) -> Result<Received, upstream::Error> {
-        let (sent, mut permit) = (self.sent_now(query), None);
-        if let Some(fleet) = &self.fleet
-            && !matches!(kind, FetchKind::Gap(..))
-            && !self.uncacheable.forbids_sharing(query.id)
-        {
-            match Box::pin(fleet.ask(query)).await {
-                FleetAnswer::Hit(answer, audience) => {
-                    let received = self.received_now(*answer, sent);
-                    return Ok(Received {
-                        audience,
-                        ..received
-                    });
-                }
-                FleetAnswer::Miss(given) => permit = given,
-            }
-        }
-        let request = || self.request_for(query, kind);
-        let answer = self.link.send(query, &request).await?;
-        let received = self.received_now(answer, sent);
-        Ok(Received { permit, ..received })
-    }
-
-    fn request_for(&self, query: &Query, kind: &FetchKind) -> Outgoing {
-        let mut outgoing = self.outgoing(query, Body::empty());
-        let headers = outgoing.request.headers_mut();
-        match kind {
-            FetchKind::Plain(_) => {}
-            FetchKind::Validate(stored) => conditional::ask_about(headers, &stored.entry.fields),
-            FetchKind::Gap(entry, gap) => {
-                let range = match gap.end == entry.record.length {
-                    true => format!("bytes={}-", gap.start),
-                    false => format!("bytes={}-{}", gap.start, gap.end - 1),
-                };
-                let validator = conditional::strong_validator(&entry.fields).unwrap_or_default();
-                conditional::clear(headers);
-                ask_for_coding_of(headers, &entry.fields);
-                for (name, value) in [
-                    (header::RANGE, range.as_bytes()),
-                    (header::IF_RANGE, validator),
-                ] {
-                    if let Ok(value) = HeaderValue::from_bytes(value) {
-                        headers.insert(name, value);
-                    }
-                }
-            }
-        }
-        outgoing
     }
 
     /// The backend has a newer version, but a rule accepts one this far behind.
@@ -225,7 +174,10 @@ impl Fetcher {
             return Err(NotStored::Partial);
         }
         let merged = conditional::freshen(&entry.fields, fields);
-        let updated = self.entry_for(query, received, StatusCode::OK, &merged)?;
+        let updated =
+            (self.entry_for(query, received, StatusCode::OK, &merged)).or_else(|reason| {
+                (self.offline_copy_for(query, received, StatusCode::OK, &merged)).ok_or(reason)
+            })?;
         Ok(Fill::gap(updated.with_body_of(entry), span))
     }
 }

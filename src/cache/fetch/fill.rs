@@ -12,7 +12,7 @@ use super::in_flight::{FetchResult, Leader, SharedResponse};
 use super::received::Received;
 use super::serve::Source;
 use super::stream_buffer::{Cursor, StreamBuffer, WINDOW};
-use crate::cache::entry_for::unstored_cookies;
+use crate::cache::entry_for::unstored_fields;
 use crate::cache::inventory::{BodyWriter, FillKind};
 use crate::cache::query::Query;
 use crate::cache::reply::{CacheStatus, Forward, Outcome, Reply};
@@ -25,6 +25,8 @@ pub(super) struct Fill {
     entry: Entry,
     span: Range<u64>,
     kind: FillKind,
+    /// A user's own copy that would hide it, and that goes once it is stored.
+    hidden_by: Option<Id>,
 }
 
 impl Fill {
@@ -37,17 +39,27 @@ impl Fill {
 
     pub fn asked_range(mut entry: Entry, span: Range<u64>, length: u64) -> Self {
         entry.record.length = length;
-        let kind = FillKind::AskedRange;
-        Self { entry, span, kind }
+        Self {
+            kind: FillKind::AskedRange,
+            ..Self::gap(entry, span)
+        }
     }
 
     pub fn gap(entry: Entry, span: Range<u64>) -> Self {
-        let kind = FillKind::Gap;
-        Self { entry, span, kind }
+        Self {
+            entry,
+            span,
+            kind: FillKind::Gap,
+            hidden_by: None,
+        }
     }
 
-    pub fn id(&self) -> Id {
-        self.entry.row.id
+    pub fn in_place_of(self, old: Option<&Arc<Entry>>) -> Self {
+        let own = old.filter(|old| old.record.provenance.audience.is_personal());
+        Self {
+            hidden_by: (own.map(|own| own.row.id)).filter(|&own| own != self.entry.row.id),
+            ..self
+        }
     }
 }
 
@@ -69,20 +81,27 @@ impl Fetcher {
         leader: Option<Leader>,
     ) -> Reply {
         let (status, now) = (received.answer.status, received.at.steady());
-        let cookies = unstored_cookies(&self.rules, &received.answer.fields);
+        let own_fields = unstored_fields(&received.answer.fields, &fill.entry);
         let started = self.start_fill(query, fill, received, leader);
-        self.uncacheable.note(query.id, started.stored);
+        let mut status = CacheStatus {
+            forward_status: Some(status),
+            ..CacheStatus::forwarded(Outcome::Miss, why).with_stored(started.stored)
+        };
+        let mut verdict = started.stored;
+        if verdict.is_ok() && started.entry.record.provenance.keeping.offline_only {
+            verdict = Err(NotStored::OfflineCopy);
+            status.detail = Some(NotStored::OfflineCopy.token());
+        }
+        if query.read.is_none() {
+            self.uncacheable.note(query.id, verdict);
+        }
         let source = Source {
             stored: (self.rules).freshness(Found::new(started.entry), &query.options, now),
             cursor: Some(started.cursor),
             range: started.range,
-            cookies,
+            own_fields,
         };
-        let status = CacheStatus {
-            forward_status: Some(status),
-            ..CacheStatus::forwarded(Outcome::Miss, why)
-        };
-        self.reply(query, source, status.with_stored(started.stored))
+        self.reply(query, source, status)
     }
 
     pub(super) fn start_fill(
@@ -92,7 +111,12 @@ impl Fetcher {
         received: Received,
         leader: Option<Leader>,
     ) -> Started {
-        let Fill { entry, span, kind } = fill;
+        let Fill {
+            entry,
+            span,
+            kind,
+            hidden_by,
+        } = fill;
         let (entry, ticket) = (Arc::new(entry), received.sent.ticket);
         let range = (kind == FillKind::AskedRange).then(|| span.clone());
         let cursor = StreamBuffer::start(span.clone(), kind == FillKind::Whole);
@@ -128,6 +152,8 @@ impl Fetcher {
             writer: writer.ok(),
             publishing,
             received: 0,
+            end: received.answer.end,
+            hidden_by,
             leader,
         };
         Detached::new(download.run(received.answer.body).in_current_span()).start();

@@ -183,7 +183,8 @@ impl FleetTier {
         let record = &mut copy.record;
         // The fleet's time is the wall clock's.
         record.terms.age_zero_at = terms.age_zero_at.on_other_clock(now.steady(), now.wall());
-        (record.provenance.audience, record.provenance.warmed) = (audience.in_fleet()?, false);
+        record.provenance.audience = audience.in_fleet()?;
+        record.provenance.keeping = Default::default();
         Some(Object {
             variant: copy.record.variant.digest() as u64,
             record: copy.encode_for_fleet().into(),
@@ -251,6 +252,8 @@ fn is_shareable(entry: &Entry) -> bool {
     entry.record.provenance.audience.in_fleet().is_some()
         && entry.record.variant.is_public()
         && !entry.record.terms.forced
+        && !entry.record.provenance.keeping.offline_only
+        && entry.record.provenance.ignored_vary.is_empty()
         && !has_cookies(&entry.fields)
 }
 

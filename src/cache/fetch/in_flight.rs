@@ -77,8 +77,14 @@ impl InFlight {
     pub fn join_or_lead(&self, key: Key, ticket: Ticket, now: Timestamp) -> Role {
         let mut fetches = self.0.lock();
         let is_joinable = |fetch: &&Arc<Fetch>| {
-            let is_alive = fetch.result.get().is_some() || now < fetch.started + MAX_WAIT;
-            is_alive && fetch.ticket == ticket
+            let is_alive = match fetch.result.get() {
+                Some(FetchResult::Shared(shared)) => {
+                    shared.buffer.as_ref().is_none_or(|it| !it.is_stalled())
+                }
+                Some(_) => true,
+                None => now < fetch.started + MAX_WAIT,
+            };
+            is_alive && fetch.ticket.holds()
         };
         if let Some(fetch) = fetches.get(&key).filter(is_joinable) {
             fetch.waiters.fetch_add(1, SeqCst);
@@ -101,6 +107,10 @@ impl InFlight {
 }
 
 impl Leader {
+    pub(super) fn ticket(&self) -> &Ticket {
+        &self.fetch.ticket
+    }
+
     /// Wakes the waiters. Only the first result counts.
     pub(super) fn publish(&self, result: FetchResult) {
         if self.fetch.result.set(result).is_ok() {
@@ -137,6 +147,10 @@ impl Waiter {
         if self.result().is_none() {
             let _ = tokio::time::timeout(MAX_WAIT, published).await;
         }
+    }
+
+    pub fn ticket(&self) -> &Ticket {
+        &self.0.ticket
     }
 
     pub fn fetch_started(&self) -> Timestamp {

@@ -5,11 +5,13 @@
 //!   at its own offset, and it goes on if the client that started it leaves.
 //! - A client that shares another's fetch passes every check that a later hit would.
 //! - A body that ends early is never stored, and its readers get an error, not a clean end.
+//! - Every answer takes effect on what is stored, however late it comes.
 //!
-//! A request goes `collapse` → `exchange` → `response` or `not_modified` → `fill` → `download`, and
-//! its reply is built by `serve` and read through `reader`. The table of fetches in flight and each
-//! stream buffer have a lock; neither is held while another lock is taken, or across an `await`.
+//! A request goes `collapse` → `exchange` and `ask` → `response` or `not_modified` → `fill` →
+//! `download`, and its reply is built by `serve` and read through `reader`. The table of fetches in
+//! flight is locked before a stream buffer or a ticket, and no lock is held across an `await`.
 
+mod ask;
 mod collapse;
 mod download;
 mod exchange;

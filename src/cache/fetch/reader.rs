@@ -6,16 +6,20 @@ use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::Stream;
+use futures_util::{Stream, StreamExt};
 use http_body::{Frame, SizeHint};
 
 use super::Fetcher;
-use super::stream_buffer::{Cursor, Read};
+use super::stream_buffer::{Cursor, Read, StreamBuffer};
 use crate::cache::query::Query;
 use crate::message::{Body, BoxError};
-use crate::store::{Entry, Run, RunFile, UNKNOWN};
+use crate::store::{Entry, FileHold, Run, RunFile, UNKNOWN};
+
+/// How long a reader waits on another's fetch before it fetches the rest for itself, if it can.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) enum Piece {
     Text(Bytes),
@@ -28,6 +32,8 @@ pub(super) struct Reader {
     query: Arc<Query>,
     entry: Arc<Entry>,
     cursor: Option<Cursor>,
+    /// The first file, until it is open.
+    hold: Option<FileHold>,
     open: Option<(Run, RunFile)>,
     /// The entry's files have failed, so the rest must come from the backend.
     files_failed: bool,
@@ -55,19 +61,22 @@ impl Reader {
             Piece::Text(text) => Some(sum + text.len() as u64),
             Piece::Span(span) => (span.end != UNKNOWN).then(|| sum + span.end - span.start),
         });
-        // Opened now, the first file stays readable whatever becomes of the entry.
+        // Held now, the first file stays readable whatever becomes of the entry.
         let first_run = pieces.iter().find_map(|piece| match piece {
             Piece::Span(span) if entry.bytes.is_none() => entry.run_at(span.start),
             _ => None,
         });
-        let open = first_run.and_then(|run| Some((*run, fetcher.inventory.open_run(run).ok()?)));
+        let hold = first_run.map(|run| fetcher.inventory.hold_run(run));
+        let own_fetch = cursor.as_ref().filter(|it| it.is_first() && it.is_whole());
+        let trailers_from = own_fetch.map(|cursor| cursor.buffer.clone());
         let (fetcher, query, pieces) = (fetcher.clone(), query.clone(), pieces.into());
         let reader = Self {
             fetcher,
             query,
             entry,
             cursor,
-            open,
+            hold,
+            open: None,
             files_failed: false,
             pieces,
         };
@@ -75,8 +84,9 @@ impl Reader {
             Ok(reader.next().await?.map(|chunk| (chunk, reader)))
         });
         Body::stream(Chunks {
-            chunks: Box::pin(chunks),
+            chunks: Box::pin(chunks.fuse()),
             left,
+            trailers_from,
         })
     }
 
@@ -104,7 +114,13 @@ impl Reader {
             return Ok(Some(all.slice(offset as usize..)));
         }
         if let Some(cursor) = self.cursor.as_ref().filter(|cursor| cursor.covers(offset)) {
-            match cursor.read(offset).await? {
+            let read = match cursor.is_first() || !self.entry.is_resumable() {
+                true => cursor.read(offset).await?,
+                false => Box::pin(tokio::time::timeout(PATIENCE, cursor.read(offset)))
+                    .await
+                    .unwrap_or(Ok(Read::Lost))?,
+            };
+            match read {
                 Read::Bytes(bytes) => return Ok(Some(bytes)),
                 Read::End if span.end == UNKNOWN => return Ok(None),
                 Read::End | Read::Lost => self.cursor = None,
@@ -153,8 +169,13 @@ impl Reader {
     async fn read_run(&mut self, run: Run, offset: u64) -> std::io::Result<Bytes> {
         let file = match &mut self.open {
             Some((open, file)) if *open == run => file,
-            slot => &slot.insert((run, self.fetcher.inventory.open_run(&run)?)).1,
+            slot => {
+                &slot
+                    .insert((run, self.fetcher.inventory.open_run(&run).await?))
+                    .1
+            }
         };
+        self.hold = None;
         file.read(offset - run.start, run.length).await
     }
 }
@@ -171,6 +192,8 @@ impl Drop for Reader {
 struct Chunks<S> {
     chunks: Pin<Box<S>>,
     left: Option<u64>,
+    /// The fetch that this client caused.
+    trailers_from: Option<Arc<StreamBuffer>>,
 }
 
 impl<S: Stream<Item = Result<Bytes, BoxError>>> http_body::Body for Chunks<S> {
@@ -182,6 +205,10 @@ impl<S: Stream<Item = Result<Bytes, BoxError>>> http_body::Body for Chunks<S> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let next = ready!(self.chunks.as_mut().poll_next(cx));
+        if next.is_none() {
+            let trailers = self.trailers_from.take().and_then(|it| it.take_trailers());
+            return Poll::Ready(trailers.map(|trailers| Ok(Frame::trailers(trailers))));
+        }
         if let (Some(Ok(chunk)), Some(left)) = (&next, &mut self.left) {
             *left -= chunk.len() as u64;
         }
@@ -189,7 +216,7 @@ impl<S: Stream<Item = Result<Bytes, BoxError>>> http_body::Body for Chunks<S> {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.left == Some(0)
+        self.left == Some(0) && !(self.trailers_from.as_ref()).is_some_and(|it| it.has_trailers())
     }
 
     fn size_hint(&self) -> SizeHint {

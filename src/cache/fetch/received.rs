@@ -7,17 +7,16 @@ use http_body::Body as _;
 
 use super::Fetcher;
 use super::fleet_tier::Permit;
-use crate::cache::entry_for::{ResponseHead, entry_for};
+use crate::cache::entry_for::{ResponseHead, entry_for, offline_copy_for};
 use crate::cache::inventory::Ticket;
 use crate::cache::query::Query;
 use crate::clock::{Now, Timestamp};
 use crate::message::Fields;
 use crate::semantics::{self, Audience, NotStored, range};
-use crate::store::{Entry, UNKNOWN};
+use crate::store::{self, Entry, Id, UNKNOWN};
 use crate::upstream::Answer;
 
 /// How things stood when a request was sent.
-#[derive(Clone, Copy)]
 pub(super) struct SentAt {
     /// Steady.
     pub time: Timestamp,
@@ -37,6 +36,19 @@ pub(super) struct Received {
 }
 
 impl Received {
+    fn head<'a>(&self, status: StatusCode, fields: &'a Fields) -> ResponseHead<'a> {
+        ResponseHead {
+            status,
+            fields,
+            hint: None,
+            sent: self.sent.time,
+            received: self.at,
+            generation: self.sent.generation,
+            local_only: self.answer.local_only,
+            audience: self.audience,
+        }
+    }
+
     /// The length of its own body, or [`UNKNOWN`].
     pub fn length(&self) -> u64 {
         self.answer.body.size_hint().exact().unwrap_or(UNKNOWN)
@@ -52,21 +64,25 @@ impl Received {
 }
 
 impl Fetcher {
-    pub(super) fn sent_now(&self, query: &Query) -> SentAt {
+    pub(super) fn sent_now(&self, ticket: Ticket) -> SentAt {
         SentAt {
             time: self.inventory.now().steady(),
-            ticket: self.inventory.ticket(query.id),
+            ticket,
             generation: self.inventory.next_generation(),
         }
     }
 
-    pub(super) fn received_now(&self, mut answer: Answer, sent: SentAt) -> Received {
-        let at = self.inventory.now();
-        // RFC 9110 §6.6.1.
+    /// RFC 9110 §6.6.1.
+    pub(super) fn add_date(&self, answer: &mut Answer) {
         if !answer.fields.has("date") {
-            let date = semantics::format_date(at.wall());
+            let date = semantics::format_date(self.inventory.now().wall());
             answer.fields = answer.fields.without(&[]).add("Date", date).freeze();
         }
+    }
+
+    pub(super) fn received_now(&self, mut answer: Answer, sent: SentAt) -> Received {
+        self.add_date(&mut answer);
+        let at = self.inventory.now();
         Received {
             answer,
             sent,
@@ -85,17 +101,28 @@ impl Fetcher {
         fields: &Fields,
     ) -> Result<Entry, NotStored> {
         let head = ResponseHead {
-            status,
-            fields,
             hint: self.hint_in(fields),
-            sent: received.sent.time,
-            received: received.at,
-            generation: received.sent.generation,
-            local_only: received.answer.local_only,
-            audience: received.audience,
+            ..received.head(status, fields)
         };
         entry_for(&self.rules, query, &head, |entry| {
-            self.inventory.is_pinned(entry)
+            self.inventory.is_pinned(query.id) || self.was_warmed(store::base_of(entry.row.id))
         })
+    }
+
+    /// The same as an offline copy, if the user wants one.
+    pub(super) fn offline_copy_for(
+        &self,
+        query: &Query,
+        received: &Received,
+        status: StatusCode,
+        fields: &Fields,
+    ) -> Option<Entry> {
+        offline_copy_for(&self.rules, query, &received.head(status, fields), || {
+            self.was_warmed(query.own_id().unwrap_or(query.shared_id()))
+        })
+    }
+
+    fn was_warmed(&self, base: Id) -> bool {
+        (self.inventory.variants(base).iter()).any(|(_, it)| it.keeping.warmed)
     }
 }

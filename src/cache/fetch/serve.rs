@@ -12,10 +12,10 @@ use super::reader::{Piece, Reader};
 use super::stream_buffer::Cursor;
 use crate::cache::query::Query;
 use crate::cache::reply::{CacheStatus, Outcome, Reply};
-use crate::cache::stored::{Stored, held_part, is_not_modified, selection};
-use crate::message::{Body, Fields};
-use crate::semantics::conditional;
+use crate::cache::stored::{Stored, holds_start, is_not_modified, selection};
+use crate::message::{Body, Fields, decoded};
 use crate::semantics::range::{self, Multipart, Selection};
+use crate::semantics::{NotStored, conditional, substitute};
 use crate::store::UNKNOWN;
 
 /// Where the bytes of an answer come from.
@@ -25,8 +25,8 @@ pub(super) struct Source {
     pub cursor: Option<Cursor>,
     /// The backend answered this request's Range with this one, which is passed on as it is.
     pub range: Option<Range<u64>>,
-    /// Set-Cookie lines, for the one client that caused the fetch.
-    pub cookies: Option<Fields>,
+    /// Set-Cookie and Trailer lines, for the one client that caused the fetch.
+    pub own_fields: Option<Fields>,
 }
 
 impl From<Stored> for Source {
@@ -35,7 +35,7 @@ impl From<Stored> for Source {
             stored,
             cursor: None,
             range: None,
-            cookies: None,
+            own_fields: None,
         }
     }
 }
@@ -52,26 +52,18 @@ impl Fetcher {
             ttl_seconds: Some(stored.freshness.ttl_seconds()),
             ..status
         };
-        let mut range = None;
-        if status.outcome == Outcome::Stale {
+        if stored.entry.record.provenance.keeping.offline_only {
+            status.detail = Some(NotStored::OfflineCopy.token());
+        } else if status.outcome == Outcome::Stale {
             self.state.checks.note_served_stale(&stored.entry);
-            range = held_part(query, &stored.entry);
         }
-        if range.is_some() {
+        // The reply promises the whole range, and breaks off where the held part ends.
+        if status.outcome == Outcome::Stale && holds_start(query, &stored.entry) {
             status.detail = Some("stale-held-part");
-            self.state
-                .offline_misses
-                .note(query, self.inventory.now().wall());
+            (self.state.offline_misses).note(query, self.inventory.now().wall());
         }
         self.inventory.note_read(query, &stored, false);
-        self.reply(
-            query,
-            Source {
-                range,
-                ..stored.into()
-            },
-            status,
-        )
+        self.reply(query, stored.into(), status)
     }
 
     /// Builds what `query` asked for out of `source`.
@@ -82,17 +74,21 @@ impl Fetcher {
         cache: CacheStatus,
     ) -> Reply {
         let Source {
-            stored: Stored {
-                entry, freshness, ..
-            },
+            stored:
+                Stored {
+                    entry,
+                    freshness,
+                    needs_decoding,
+                    ..
+                },
             cursor,
             range,
-            cookies,
+            own_fields,
         } = source;
         let age = Some(freshness.age_seconds())
             .filter(|&age| age > 0 || cache.forward.is_none() || cache.collapsed);
-        let fields = match cookies {
-            Some(cookies) => entry.fields.without(&[]).extend(&cookies).freeze(),
+        let fields = match own_fields {
+            Some(own) => entry.fields.without(&[]).extend(&own).freeze(),
             None => entry.fields.clone(),
         };
         let reply = |status, fields, body| Reply {
@@ -108,9 +104,26 @@ impl Fetcher {
             let fields = conditional::for_not_modified(&fields).freeze();
             return reply(StatusCode::NOT_MODIFIED, fields, Body::empty());
         }
+        if needs_decoding {
+            let (status, codings) = (entry.status(), substitute::codings(&fields));
+            let body = match query.is_head() {
+                true => None,
+                false => decoded(
+                    Reader::body(self, query, entry, cursor, vec![Piece::Span(0..length)]),
+                    &codings,
+                ),
+            };
+            return reply(
+                status,
+                substitute::decoded_fields(&fields),
+                body.unwrap_or(Body::empty()),
+            );
+        }
         if query.is_head() {
             let mut fields = fields.without(&[]);
-            if length != UNKNOWN && entry.status() != StatusCode::NO_CONTENT {
+            // A recorded HEAD has the backend's Content-Length among its fields.
+            let is_get = entry.record.provenance.read.is_none();
+            if is_get && length != UNKNOWN && entry.status() != StatusCode::NO_CONTENT {
                 fields.add("Content-Length", length.to_string());
             }
             return reply(entry.status(), fields.freeze(), Body::empty());

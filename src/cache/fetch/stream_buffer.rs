@@ -1,17 +1,20 @@
 //! A body on its way from the backend, which any number of clients read, each at its own offset.
 //!
 //! The latest bytes are in a window in memory and the earlier ones in the body file. When the body
-//! is not being stored there is only the window, and it moves at the pace of the slowest reader.
+//! is not being written there is only the window, and it moves at the pace of the slowest reader.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
+use tokio::time::Instant;
 
 use crate::message::BoxError;
 use crate::store::{RunFile, UNKNOWN};
@@ -21,6 +24,11 @@ pub(super) const WINDOW: usize = 512 << 10;
 const CHUNK_COST: usize = 64;
 /// How far a fetch runs ahead of its furthest reader: a film that is abandoned was not downloaded.
 pub(super) const READ_AHEAD: u64 = 16 << 20;
+/// A fetch whose backend has sent nothing for this long takes no new readers.
+const STALLED_AFTER: Duration = Duration::from_secs(5);
+/// After a silence this long, a new request waits for the next chunk before it reads. It may be the
+/// retry of a client that has given up, and once it has begun to read it cannot ask for itself.
+const DOUBTED_AFTER: Duration = Duration::from_millis(750);
 
 pub(super) struct StreamBuffer {
     /// The offsets in the whole body that this fetch brings.
@@ -40,7 +48,13 @@ struct State {
     end: Option<End>,
     readers: SmallVec<[Position; 1]>,
     next_key: u32,
+    /// The download, when it waits for readers to move on, and when it waits for the backend.
     download: Option<Waker>,
+    on_unread: Option<Waker>,
+    awaits_backend_since: Option<Instant>,
+    /// When the last reader left.
+    unread_since: Option<Instant>,
+    trailers: Option<Box<HeaderMap>>,
 }
 
 struct Position {
@@ -117,6 +131,10 @@ impl StreamBuffer {
             readers: [first].into(),
             next_key: 1,
             download: None,
+            on_unread: None,
+            awaits_backend_since: None,
+            unread_since: None,
+            trailers: None,
         });
         Cursor {
             buffer: Arc::new(Self { span, whole, state }),
@@ -131,6 +149,7 @@ impl StreamBuffer {
         (unbroken && matches!(state.end, None | Some(End::Complete))).then(|| {
             let key = state.next_key;
             state.next_key += 1;
+            state.unread_since = None;
             state.readers.push(Position {
                 key,
                 offset: self.span.start,
@@ -146,10 +165,65 @@ impl StreamBuffer {
     pub fn push(&self, chunk: Bytes) {
         let mut state = self.state.lock();
         let offset = state.received;
+        state.awaits_backend_since = None;
         state.received += chunk.len() as u64;
         state.cost += chunk.len() + CHUNK_COST;
         state.window.push_back((offset, chunk));
         state.wake_readers();
+    }
+
+    pub fn set_trailers(&self, trailers: HeaderMap) {
+        self.state.lock().trailers = Some(Box::new(trailers));
+    }
+
+    pub fn has_trailers(&self) -> bool {
+        self.state.lock().trailers.is_some()
+    }
+
+    pub fn take_trailers(&self) -> Option<HeaderMap> {
+        self.state.lock().trailers.take().map(|trailers| *trailers)
+    }
+
+    /// Says that the next chunk has not come yet.
+    pub fn await_backend(&self) {
+        self.state.lock().awaits_backend_since = Some(Instant::now());
+    }
+
+    fn silence(&self) -> Duration {
+        let state = self.state.lock();
+        let since = state.awaits_backend_since.filter(|_| state.end.is_none());
+        since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.silence() >= STALLED_AFTER
+    }
+
+    /// Waits while it is in doubt whether the backend will go on. False if the fetch has stalled.
+    pub async fn proves_alive(&self) -> bool {
+        while (DOUBTED_AFTER..STALLED_AFTER).contains(&self.silence()) {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        !self.is_stalled()
+    }
+
+    pub fn readers(&self) -> usize {
+        self.state.lock().readers.len()
+    }
+
+    /// How long there has been no reader.
+    pub fn unread_for(&self) -> Duration {
+        (self.state.lock().unread_since).map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// Ready when there is no reader.
+    pub fn poll_unread(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut state = self.state.lock();
+        if state.readers.is_empty() {
+            return Poll::Ready(());
+        }
+        state.on_unread = Some(cx.waker().clone());
+        Poll::Pending
     }
 
     /// The first `length` bytes are now in `file`.
@@ -216,11 +290,17 @@ impl Cursor {
         self.buffer.whole
     }
 
-    /// `span`, if it has arrived in one piece.
+    /// It is that of the client whose request the backend answered.
+    pub fn is_first(&self) -> bool {
+        self.key == 0
+    }
+
+    /// `span`, if it has arrived in one piece, with no trailers behind it.
     pub fn at_hand(&self, span: &Range<u64>) -> Option<Bytes> {
         let length = usize::try_from(span.end - span.start).ok()?;
-        let chunk = self.buffer.state.lock().in_window(span.start)?;
-        (length <= chunk.len()).then(|| chunk.slice(..length))
+        let state = self.buffer.state.lock();
+        let chunk = state.in_window(span.start)?;
+        (length <= chunk.len() && state.trailers.is_none()).then(|| chunk.slice(..length))
     }
 
     pub async fn read(&self, offset: u64) -> Result<Read, BoxError> {
@@ -274,5 +354,9 @@ impl Drop for Cursor {
         let mut state = self.buffer.state.lock();
         state.readers.retain(|reader| reader.key != self.key);
         state.wake_download();
+        if state.readers.is_empty() && state.end.is_none() {
+            state.unread_since = Some(Instant::now());
+            state.on_unread.take().into_iter().for_each(Waker::wake);
+        }
     }
 }

@@ -4,14 +4,15 @@
 use std::sync::Arc;
 
 use super::Inventory;
-use super::epochs::Ticket;
 use super::partition::{
     Event, Partition, PartitionState, Reservation, access, access_by, policy_hint,
 };
+use super::tickets::Ticket;
 use crate::cache::query::{Purpose, Query};
 use crate::policy::Access;
+use crate::semantics::supersede::Effect;
 use crate::semantics::vary::FORMAT_1_PRIVATE_BIT;
-use crate::store::{Entry, INLINE_MAX, Id, Row};
+use crate::store::{self, Checked, Entry, INLINE_MAX, Id, Row, Summary};
 
 /// The most variants that one URL keeps; the oldest makes way.
 const MAX_VARIANTS: usize = 256;
@@ -52,14 +53,20 @@ impl Inventory {
         self.apply_reads();
         let (id, room) = (entry.row.id, self.room());
         let stored = self.store.summary(id);
-        if stored.is_some_and(|stored| stored.partition != partition.key) {
-            self.remove(id, None);
+        if let Some(stored) = stored.filter(|stored| stored.partition != partition.key) {
+            self.move_to(&partition, id, stored);
         }
+        let is_pinned = self.pins.has(query.id);
+        let mut keeping = stored.map(|stored| stored.keeping).unwrap_or_default();
+        // The old version stays until the new one is whole. If the two cannot fit together it goes
+        // first, unless it is pinned, or was warmed and this is only a visit.
+        let may_go = !is_pinned && (!keeping.warmed || query.is_warming());
+        let is_in_the_way = |old: Summary| old.charge + asked.eventually > partition.capacity();
         let mut state = partition.lock();
-        // A small old version stays until the new one is whole; a large one would need room twice.
-        if !asked.adds_to_stored && stored.is_some_and(|stored| stored.charge > 2 * INLINE_MAX) {
+        if may_go && !asked.adds_to_stored && stored.is_some_and(is_in_the_way) {
             self.store.remove(id);
         }
+        keeping.inherit(entry.record.provenance.keeping);
         let present = state.size_of(id, &self.store);
         let size = present + asked.bytes;
         let resident = state.evictor.contains(id);
@@ -69,7 +76,7 @@ impl Inventory {
             state.count(Access { size, ..access }, resident);
         }
         state.evict_expired(partition.capacity(), asked.bytes, room);
-        let forced = query.purpose != Purpose::Client || state.pinned.contains(&id);
+        let forced = query.purpose != Purpose::Client || is_pinned || keeping.is_wanted_offline();
         let admitted = if state.evictor.contains(id) && (asked.adds_to_stored || forced) {
             state.resize(id, size, room)
         } else {
@@ -118,17 +125,28 @@ impl Inventory {
         }
     }
 
-    /// Turns a reservation into a stored entry, unless a write or purge has landed since `ticket`.
+    /// Turns a reservation into a stored entry, unless it has been overtaken since `ticket`.
     pub(super) fn commit(
         &self,
         mut entry: Entry,
         reservation: &mut Reservation,
-        ticket: Ticket,
+        ticket: &Ticket,
         base: Base,
     ) -> Result<Arc<Entry>, Uncommitted> {
         let (id, room, partition) = (entry.row.id, self.room(), &reservation.partition);
         entry.row.partition = partition.key;
-        if !entry.measure() || !Arc::ptr_eq(partition, &self.partitions.get(partition.key)) {
+        let others = self.variants(store::base_of(id));
+        let keeping = &mut entry.record.provenance.keeping;
+        others
+            .iter()
+            .for_each(|(_, it)| keeping.inherit(it.keeping));
+        entry.row.dies_when_stale &= !keeping.is_wanted_offline();
+        let hides_good_copy =
+            entry.status().is_server_error() && others.iter().any(|(_, it)| it.success);
+        if hides_good_copy
+            || !entry.measure()
+            || !Arc::ptr_eq(partition, &self.partitions.get(partition.key))
+        {
             return Err(Uncommitted::Refused);
         }
         let mut state = partition.lock();
@@ -141,9 +159,11 @@ impl Inventory {
             .arriving
             .get(&id)
             .map_or(0, |all| all.saturating_sub(reservation.bytes));
-        if !self.epochs.holds(ticket)
+        if !ticket.allows(&entry, &self.rules)
             || stored.is_some_and(|it| {
-                it.partition != partition.key || it.generation > entry.row.generation
+                it.partition != partition.key
+                    || it.generation > entry.row.generation
+                    || (it.whole && !entry.row.facets.whole)
             })
             || !state.resize(id, entry.row.charge + still_arriving, room)
         {
@@ -153,30 +173,57 @@ impl Inventory {
             state.events.push(Event::Resize(id, entry.row.charge));
         }
         state.unreserve(id, std::mem::take(&mut reservation.bytes));
-        entry.row.pinned = state.pinned.contains(&id);
+        entry.row.pinned = self.pins.cover(&entry);
         let entry = self.store.put(entry, room.now);
         state.enter(&entry.row, &self.store);
         drop(state);
-        self.limit_variants(id);
+        self.limit_variants(&entry.row);
         Ok(entry)
     }
 
-    /// Keeps a URL's variants few. Among shared responses, one with no Vary replaces those with
-    /// one, and the reverse.
-    fn limit_variants(&self, new: Id) {
-        let url = crate::store::base_of(new);
-        let is_shared = |id: Id| id as u16 & FORMAT_1_PRIVATE_BIT == 0;
-        let ids = self.store.ids_of(url);
-        let excess = ids.len().saturating_sub(MAX_VARIANTS);
-        for (index, id) in ids.into_iter().enumerate().filter(|&(_, id)| id != new) {
-            if index < excess || (is_shared(new) && is_shared(id) && (new == url || id == url)) {
+    /// Keeps a URL's variants few, and retires those that were stored under another Vary field.
+    fn limit_variants(&self, new: &Row) {
+        let variants = self.variants(store::base_of(new.id));
+        let excess = variants.len().saturating_sub(MAX_VARIANTS);
+        for (index, (id, old)) in variants.into_iter().enumerate() {
+            let is_superseded = old.vary != new.facets.vary
+                && old.generation < new.generation
+                && id as u16 & FORMAT_1_PRIVATE_BIT == 0;
+            // A whole response with no Vary does for every request that the old one did for.
+            let is_replaced = match new.facets.whole {
+                true => new.facets.vary == 0 || !(new.pinned || old.keeping.warmed),
+                false => !old.whole,
+            };
+            if id != new.id && (index < excess || (is_superseded && is_replaced)) {
                 self.remove(id, None);
+            } else if is_superseded {
+                self.supersede(id, new.generation, Effect::Outdated);
             }
         }
     }
 
-    /// Stores `entry`, which has the body of `old`, in its place. Returns it, stored or not.
-    pub fn renew(&self, mut entry: Entry, old: &Entry, ticket: Ticket) -> Arc<Entry> {
+    /// Applies the answer to a request of this `generation` to what was stored before that.
+    pub fn supersede(&self, id: Id, generation: u64, effect: Effect) {
+        let older = (self.store.summary(id)).filter(|stored| stored.generation < generation);
+        let Some(Summary { generation, .. }) = older else {
+            return;
+        };
+        let row = Row {
+            id,
+            generation,
+            ..Row::default()
+        };
+        match effect {
+            Effect::None => {}
+            Effect::Failing => self.store.set_checked(&row, Checked::Failing),
+            Effect::Outdated => self.mark_outdated(&row),
+            Effect::Removed => self.drop_entry(&row),
+        }
+    }
+
+    /// Stores `entry`, which has the body of `old`, in its place. Returns it, stored or not. A
+    /// change that no backend made has no ticket.
+    pub fn renew(&self, mut entry: Entry, old: &Entry, ticket: Option<&Ticket>) -> Arc<Entry> {
         let (id, room) = (old.row.id, self.room());
         let Some(partition) = self
             .store
@@ -191,15 +238,14 @@ impl Inventory {
             .store
             .summary(id)
             .is_some_and(|now| now.generation == old.row.generation);
+        let is_allowed = ticket.is_none_or(|ticket| ticket.allows(&entry, &self.rules));
         let moves = entry.row.id != id;
         if unchanged && moves {
-            // The 304 has changed whose it is or what it varies by. Its pin and files go with it.
+            // The 304 has changed whose it is or what it varies by. Its files go with it.
             self.store.remove_keeping_files(id);
             state.reconcile(id, room);
             state.events.push(Event::Remove(id));
-            if state.pinned.remove(&id) {
-                state.pinned.insert(entry.row.id);
-            }
+            state.pinned.remove(&id);
         }
         let id = entry.row.id;
         let arriving = state.arriving.get(&id).copied().unwrap_or(0);
@@ -212,7 +258,7 @@ impl Inventory {
         };
         if !(unchanged
             && is_vacant
-            && self.epochs.holds(ticket)
+            && is_allowed
             && self.store.is_writable()
             && entry.measure()
             && fits(&mut state, &entry.row))
@@ -225,14 +271,33 @@ impl Inventory {
         if let Some(hint) = entry.row.hint {
             state.rehint(id, policy_hint(hint));
         }
-        entry.row.pinned = state.pinned.contains(&id);
+        entry.row.pinned = self.pins.cover(&entry);
         let entry = self.store.put(entry, room.now);
         state.enter(&entry.row, &self.store);
         drop(state);
         if moves {
-            self.limit_variants(id);
+            self.limit_variants(&entry.row);
         }
         entry
+    }
+
+    /// Marks an entry as one that `warm` has asked for.
+    pub fn keep_warm(&self, entry: &Entry) {
+        if !entry.record.provenance.keeping.warmed {
+            let mut warmed = entry.clone();
+            warmed.record.provenance.keeping.warmed = true;
+            warmed.row.dies_when_stale = false;
+            self.amend(warmed, entry);
+        }
+    }
+
+    /// Stores a change that no backend made, keeping what the backend has said of `old` since.
+    pub(super) fn amend(&self, entry: Entry, old: &Entry) {
+        let checked = self.store.checked(old.row.id);
+        let renewed = self.renew(entry, old, None);
+        if let Some(checked) = checked {
+            self.store.set_checked(&renewed.row, checked);
+        }
     }
 
     /// Removes an entry that is wrong or unwanted, if it is of `generation` where one is given.
@@ -248,7 +313,7 @@ impl Inventory {
         if removed {
             state.reconcile(id, self.room());
             state.events.push(Event::Remove(id));
-            if state.pinned.contains(&id) {
+            if state.pinned.remove(&id) {
                 self.state.unsaved.set();
             }
         }

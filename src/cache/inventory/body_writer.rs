@@ -7,8 +7,8 @@ use bytes::BytesMut;
 
 use super::Inventory;
 use super::admission::{Admission, Base, Uncommitted};
-use super::epochs::Ticket;
 use super::partition::Reservation;
+use super::tickets::Ticket;
 use crate::cache::query::{Purpose, Query};
 use crate::semantics::{NotStored, conditional};
 use crate::store::{self, BLOCK, Entry, INLINE_MAX, Run, RunFile, UNKNOWN};
@@ -19,6 +19,8 @@ const MAX_RUNS: usize = 4096;
 const FIRST_GUESS: u64 = 4 << 10;
 /// The most room taken before any byte has come. A download that is abandoned evicts no more.
 const MAX_FIRST_RESERVATION: u64 = 16 << 20;
+/// The most of a body that is held for its readers alone.
+const MAX_SPILL: u64 = 1 << 30;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::cache) enum FillKind {
@@ -43,6 +45,7 @@ pub(in crate::cache) struct BodyWriter {
     unwritten: BytesMut,
     file: Option<RunFile>,
     written: u64,
+    is_spilling: bool,
 }
 
 /// Is told the file, and how many bytes it now holds, after each write.
@@ -62,8 +65,15 @@ impl BodyWriter {
             return Err(NotStored::Disk);
         } else if !inventory.is_ready() {
             return Err(NotStored::Loading);
-        } else if !inventory.epochs.holds(ticket) {
+        } else if !ticket.allows(entry, &inventory.rules) {
             return Err(NotStored::Purged);
+        }
+        let held = inventory.store.summary(entry.row.id);
+        if kind == FillKind::AskedRange
+            && span.end - span.start != entry.record.length
+            && held.is_some_and(|held| held.whole)
+        {
+            return Err(NotStored::KeptCopy);
         }
         let partition = inventory.partitions.get(entry.row.partition);
         let capacity = partition.capacity().min(store::MAX_CHARGE);
@@ -74,7 +84,6 @@ impl BodyWriter {
             _ if entry.charge_with(length) <= capacity => span_length,
             // Too large to keep whole, it keeps the part that was read first.
             _ if entry.is_resumable() && length > INLINE_MAX => {
-                let held = inventory.store.summary(entry.row.id);
                 let held = held.filter(|_| kind != FillKind::Whole);
                 (capacity / 4).saturating_sub(held.map_or(0, |held| held.charge))
             }
@@ -110,6 +119,7 @@ impl BodyWriter {
             unwritten: BytesMut::with_capacity(span_length.min(BLOCK as u64) as usize),
             file: None,
             written: 0,
+            is_spilling: false,
             allowance,
             ticket,
         })
@@ -119,16 +129,36 @@ impl BodyWriter {
         self.written + self.unwritten.len() as u64
     }
 
-    /// False if there was no room for all of `chunk`. Then only [`Self::finish`] may follow.
-    pub fn append(&mut self, chunk: &[u8]) -> bool {
-        let mut part = &chunk[..(self.allowance - self.taken()).min(chunk.len() as u64) as usize];
+    /// Returns the end of `chunk` for which there was no room. If there is any, only
+    /// [`Self::finish`] or [`Self::spill`] may follow.
+    pub fn append<'a>(&mut self, chunk: &'a [u8]) -> &'a [u8] {
+        let fitting = self.allowance.saturating_sub(self.taken());
+        let (part, rest) = chunk.split_at(fitting.min(chunk.len() as u64) as usize);
         let needed = self.entry.charge_with(self.taken() + part.len() as u64);
         let most = self.entry.charge_with(self.allowance);
-        if !self.inventory.grow(&mut self.reservation, needed, most) {
-            part = &[];
+        if !self.is_spilling && !self.inventory.grow(&mut self.reservation, needed, most) {
+            return chunk;
         }
         self.unwritten.extend_from_slice(part);
-        part.len() == chunk.len()
+        rest
+    }
+
+    /// Gives up storing the body, but goes on writing it, from `rest`, to a file outside the
+    /// capacity. Its readers can then each go at their own pace.
+    pub fn spill(&mut self, rest: &[u8]) {
+        self.inventory.release(&self.reservation);
+        (self.reservation.bytes, self.is_spilling) = (0, true);
+        self.allowance = self.taken() + MAX_SPILL;
+        self.unwritten.extend_from_slice(rest);
+    }
+
+    pub fn is_spilling(&self) -> bool {
+        self.is_spilling
+    }
+
+    /// The body so far, if none of it has gone to the file.
+    pub fn in_memory(&self) -> Option<&[u8]> {
+        (self.written == 0).then_some(&self.unwritten)
     }
 
     /// Enough has gathered for [`Self::write_blocks`].
@@ -195,7 +225,7 @@ impl BodyWriter {
     }
 
     fn commit(&mut self, entry: Entry, base: Base) -> Result<Arc<Entry>, Uncommitted> {
-        (self.inventory).commit(entry, &mut self.reservation, self.ticket, base)
+        (self.inventory).commit(entry, &mut self.reservation, &self.ticket, base)
     }
 
     /// A response that was asked for later stays, unless it is a piece of this very body.

@@ -101,7 +101,7 @@ impl Inventory {
         if let Some(whole) = &entry.bytes {
             start.extend_from_slice(&whole[..whole.len().min(most)]);
         } else if let Some(run) = entry.runs.first().filter(|run| run.start == 0) {
-            let file = self.store.open_run(run)?;
+            let file = self.store.open_run(run).await?;
             while (start.len() as u64) < run.length.min(most as u64) {
                 start.extend_from_slice(&file.read(start.len() as u64, run.length).await?);
             }

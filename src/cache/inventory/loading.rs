@@ -10,10 +10,12 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::Inventory;
-use crate::store::{self, Id, Row};
+use super::purge::Invalidation;
+use crate::message::Selector;
+use crate::store::{Found, Row};
 
 /// Past this many writes before the index is loaded, every entry is taken to be out of date.
-const MAX_DEFERRED: usize = 1 << 20;
+const MAX_DEFERRED: usize = 1 << 16;
 /// A small index loads sooner than a backend answers, so the first requests wait this long for it.
 const GRACE: Duration = Duration::from_millis(600);
 /// Offline there is nothing else to answer from, so they wait longer.
@@ -23,8 +25,8 @@ pub(super) struct Loading {
     ready: AtomicBool,
     loaded: Notify,
     started: Instant,
-    /// The ids of the URLs that were written meanwhile.
-    deferred: Mutex<Vec<Id>>,
+    /// The writes that came meanwhile.
+    deferred: Mutex<Vec<(Selector, Invalidation)>>,
 }
 
 impl Loading {
@@ -37,12 +39,12 @@ impl Loading {
         }
     }
 
-    /// Queues the removal of a URL. False if the index is loaded, and the caller must remove it.
-    pub fn defer(&self, url: Id) -> bool {
+    /// Queues a write. False if the index is loaded, and the caller must apply it.
+    pub fn defer(&self, selectors: &[Selector], how: Invalidation) -> bool {
         let mut deferred = self.deferred.lock();
         let is_loading = !self.ready.load(SeqCst);
         if is_loading && deferred.len() <= MAX_DEFERRED {
-            deferred.push(url);
+            deferred.extend(selectors.iter().map(|selector| (selector.clone(), how)));
         }
         is_loading
     }
@@ -74,17 +76,28 @@ impl Inventory {
 
     /// Hands the stored rows to the policies, and applies the writes that came meanwhile.
     pub(super) fn finish_loading(&self, rows: Vec<(Row, f32)>) {
+        for (row, _) in rows.iter().filter(|(row, _)| row.pinned) {
+            if let Some(Found { entry, .. }) = self.store.peek_blocking(row.id) {
+                self.pins.add(&entry);
+            }
+        }
         self.restore(rows);
         self.store.restore_outdated();
-        let mut deferred = self.loading.deferred.lock();
-        if deferred.len() > MAX_DEFERRED {
-            deferred.extend(self.store.all().map(|(id, _)| store::base_of(id)));
+        loop {
+            let mut deferred = self.loading.deferred.lock();
+            if deferred.is_empty() {
+                self.loading.ready.store(true, SeqCst);
+                break;
+            }
+            let writes = std::mem::take(&mut *deferred);
+            drop(deferred);
+            if writes.len() > MAX_DEFERRED {
+                self.mark_all_outdated(u64::MAX);
+            }
+            for (selector, how) in writes {
+                self.invalidate_blocking(&selector, how);
+            }
         }
-        for url in std::mem::take(&mut *deferred) {
-            self.remove_url(url);
-        }
-        self.loading.ready.store(true, SeqCst);
-        drop(deferred);
         self.loading.loaded.notify_waiters();
         crate::platform::release_freed_memory();
     }

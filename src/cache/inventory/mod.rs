@@ -3,17 +3,17 @@
 //!
 //! Callers may rely on this:
 //! - The store and the eviction policy agree, because both change under the partition's lock.
-//! - A purge or a write wins over every fetch whose [`Ticket`] is older, and has reached the disk
-//!   when it returns.
+//! - A purge, a write or a newer answer wins over every fetch whose [`Ticket`] is older. A purge or
+//!   a write has reached the disk when it returns.
+//! - A whole response is replaced only by a whole one, and a pin outlasts everything but a purge.
 //! - Reading takes no global lock. Reads are noted in a buffer and applied in batches.
 //!
-//! Locks are taken in this order, and none is held across an `await`: the loading queue; a
-//! partition's shadows; that partition's state; the store's own locks. Two partitions are locked at
-//! once only by a reload, the retired one first. `State`'s tables are called with none held.
+//! Locks are taken in this order, and none is held across an `await`: a partition's shadows; that
+//! partition's state; the pins or a ticket; the store's own locks. Two partitions are locked at once
+//! only by a reload, the retired one first. `State`'s tables are called with none held.
 
 mod admission;
 mod body_writer;
-mod epochs;
 mod listing;
 mod loading;
 mod partition;
@@ -23,6 +23,7 @@ mod purge;
 mod read_buffer;
 #[cfg(test)]
 mod tests;
+mod tickets;
 mod views;
 
 use std::io;
@@ -33,28 +34,32 @@ use prometheus::{IntCounter, Registry};
 use smallvec::SmallVec;
 
 pub(super) use self::body_writer::{BodyWriter, FillKind};
-use self::epochs::Epochs;
-pub(super) use self::epochs::Ticket;
 pub use self::listing::Position;
 use self::loading::Loading;
 use self::partition::{Room, policy_hint};
 use self::partitions::Partitions;
-pub(super) use self::pins::WaitingPin;
+pub(super) use self::pins::Format1Pin;
+use self::pins::Pins;
+pub(super) use self::purge::Invalidation;
 use self::read_buffer::ReadBuffer;
+pub(super) use self::tickets::Ticket;
+use self::tickets::Tickets;
 pub use self::views::{PartitionView, PolicyView};
+use super::query::Query;
 use super::rules::CacheRules;
 use super::state::State;
 use crate::clock::{Clock, Now, Timestamp};
 use crate::hints::Hint;
 use crate::settings::Settings;
 use crate::store::{
-    Checked, Directory, Entry, Found, Id, Row, Run, RunFile, Store, Summary, Usage,
+    Checked, Directory, Entry, FileHold, Found, Id, Row, Run, RunFile, Store, Summary, Usage,
 };
 
 pub(super) struct Inventory {
     store: Store,
     partitions: Partitions,
-    epochs: Epochs,
+    pins: Pins,
+    tickets: Tickets,
     loading: Loading,
     reads: ReadBuffer,
     veto_fresh: bool,
@@ -76,7 +81,7 @@ impl Inventory {
         rules: &Arc<CacheRules>,
         state: &Arc<State>,
         clock: Clock,
-        pins: Vec<WaitingPin>,
+        pins: Vec<Format1Pin>,
         registry: &Registry,
     ) -> anyhow::Result<Arc<Self>> {
         let lost_entries = IntCounter::new(
@@ -85,9 +90,10 @@ impl Inventory {
         )?;
         registry.register(Box::new(lost_entries.clone()))?;
         let inventory = Arc::new(Self {
+            pins: Pins::restore(&directory, &pins),
             store: Store::new(directory, settings.cache.memory),
             partitions: Partitions::new(settings),
-            epochs: Epochs::new(),
+            tickets: Tickets::default(),
             loading: Loading::new(),
             reads: ReadBuffer::default(),
             veto_fresh: settings.cache.veto_fresh,
@@ -96,7 +102,6 @@ impl Inventory {
             state: state.clone(),
             clock,
         });
-        inventory.restore_pins(&pins);
         let loading = Arc::downgrade(&inventory);
         inventory.store.load(move |rows| {
             if let Some(inventory) = loading.upgrade() {
@@ -154,7 +159,13 @@ impl Inventory {
         self.store.ids_of(base)
     }
 
-    /// The users' copies of the URL with this id.
+    /// The variants under `base`, oldest first.
+    pub fn variants(&self, base: Id) -> SmallVec<[(Id, Summary); 2]> {
+        let ids = self.store.ids_of(base).into_iter();
+        (ids.filter_map(|id| Some((id, self.store.summary(id)?)))).collect()
+    }
+
+    /// The users' copies and the recorded reads of the URL with this id.
     pub fn personal(&self, url: Id) -> Vec<Id> {
         self.store.personal(url)
     }
@@ -167,9 +178,9 @@ impl Inventory {
         self.store.summary(id)
     }
 
-    /// This very version of the entry is still stored.
-    pub fn is_current(&self, row: &Row) -> bool {
-        (self.store.summary(row.id)).is_some_and(|now| now.generation == row.generation)
+    /// Take it before a request is sent, and hand it in with the answer.
+    pub fn ticket(&self, query: &Query) -> Ticket {
+        self.tickets.issue(query)
     }
 
     /// The body of an entry that holds all of it.
@@ -177,8 +188,12 @@ impl Inventory {
         self.store.read_body(entry).await
     }
 
-    pub fn open_run(&self, run: &Run) -> io::Result<RunFile> {
-        self.store.open_run(run)
+    pub fn hold_run(&self, run: &Run) -> FileHold {
+        self.store.hold_run(run)
+    }
+
+    pub async fn open_run(&self, run: &Run) -> io::Result<RunFile> {
+        self.store.open_run(run).await
     }
 
     /// Drops the entry if `error` shows that its body file is damaged.

@@ -45,6 +45,7 @@ pub(super) struct PartitionState {
     /// The policy that the settings named, which a reload compares with.
     pub configured: Spec,
     pub score: Score,
+    /// The stored entries whose URLs are pinned.
     pub pinned: HashSet<Id>,
     pub events: Vec<Event>,
     pub arriving: HashMap<Id, u64>,
@@ -168,9 +169,10 @@ impl PartitionState {
 
     /// Notes what a newly stored or restored row means for eviction.
     pub fn enter(&mut self, row: &Row, store: &Store) {
-        if row.pinned {
-            self.pinned.insert(row.id);
-        }
+        match row.pinned {
+            true => self.pinned.insert(row.id),
+            false => self.pinned.remove(&row.id),
+        };
         if row.dies_when_stale {
             self.expiring.push(Reverse((row.expires, row.id)));
         }

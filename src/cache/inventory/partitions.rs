@@ -5,11 +5,11 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use super::Inventory;
-use super::partition::{Partition, access};
+use super::partition::{Event, Partition, access};
 use crate::cache::rules::partition_key;
 use crate::policy::{Objective, Shadows, Spec};
 use crate::settings::{DEFAULT_PARTITION, Settings};
-use crate::store::Row;
+use crate::store::{Id, Row, Summary};
 
 /// The default partition comes first.
 pub(super) struct Partitions {
@@ -95,6 +95,27 @@ impl Inventory {
         let mut state = partition.lock();
         state.evictor.restore(&access, weight);
         state.enter(row, &self.store);
+    }
+
+    /// Moves an entry to the partition that the rules now name for it.
+    pub(super) fn move_to(&self, partition: &Partition, id: Id, stored: Summary) {
+        let old = self.partitions.get(stored.partition);
+        let mut state = old.lock();
+        let row = Row {
+            id,
+            charge: stored.charge,
+            pinned: state.pinned.remove(&id),
+            partition: partition.key,
+            ..Row::default()
+        };
+        let weight = state.evictor.weight(id);
+        self.store.set_partition(id, partition.key);
+        state.reconcile(id, self.room());
+        state.events.push(Event::Remove(id));
+        drop(state);
+        self.adopt(partition, &row, weight);
+        // It may have been removed between the two locks.
+        partition.lock().reconcile(id, self.room());
     }
 
     /// Adds, resizes and retires partitions. A retired one's entries go to the default partition.

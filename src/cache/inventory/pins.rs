@@ -1,98 +1,160 @@
-//! Pins: entries that stay whatever the policy says. A pin is in its entry's record, and outlives
-//! an entry that a write removes, so that the next version is pinned too.
+//! Pins: URLs whose responses stay whatever the policy says. A pin covers every variant, every
+//! user's copy and every later version.
+//!
+//! On disk a pin is a flag in the records of its URL. While the URL has none, as after a write, the
+//! pin waits in a small file.
+
+use std::io;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
 
 use super::{Inventory, PurgeError};
-use crate::message::Selector;
-use crate::store::{self, Entry, Found, Id};
+use crate::message::{Selector, Url};
+use crate::store::{self, Directory, Entry, Found, Id};
 
-/// A partition's key and an id.
-pub(in crate::cache) type WaitingPin = (u32, Id);
+const WAITING_FILE: &str = "pins";
+
+/// A waiting pin of format 1: a partition's key and an entry's id.
+pub(in crate::cache) type Format1Pin = (u32, Id);
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Pin {
+    /// `None` for a pin that was waiting in format 1, until its next version comes.
+    url: Option<Url>,
+    groups: Vec<String>,
+    /// A write is removing its entries, or has done so since the start.
+    was_written: bool,
+}
+
+pub(super) struct Pins {
+    by_url: RwLock<HashMap<Id, Pin>>,
+    /// What the file holds. Locked while that is written.
+    saved: Mutex<Vec<(Id, Pin)>>,
+}
+
+impl Pins {
+    /// Reads the pins that wait. Blocks.
+    pub fn restore(directory: &Directory, of_format_1: &[Format1Pin]) -> Self {
+        let saved: Vec<(Id, Pin)> = directory.load(WAITING_FILE).unwrap_or_default();
+        let of_format_1 = (of_format_1.iter()).map(|&(_, id)| (store::base_of(id), Pin::default()));
+        Self {
+            by_url: RwLock::new(of_format_1.chain(saved.clone()).collect()),
+            saved: Mutex::new(saved),
+        }
+    }
+
+    pub fn has(&self, url: Id) -> bool {
+        self.by_url.read().contains_key(&url)
+    }
+
+    /// Pins the URL of `entry`.
+    pub fn add(&self, Entry { record, .. }: &Entry) {
+        let pin = Pin {
+            url: Some(record.url.clone()),
+            groups: record.groups.clone(),
+            was_written: false,
+        };
+        self.by_url.write().insert(store::url_id(&record.url), pin);
+    }
+
+    /// Whether the URL of an entry that is about to be stored is pinned.
+    pub fn cover(&self, Entry { record, .. }: &Entry) -> bool {
+        let url = store::url_id(&record.url);
+        let is_pinned = self.has(url);
+        if is_pinned && let Some(pin) = self.by_url.write().get_mut(&url) {
+            (pin.url, pin.groups) = (Some(record.url.clone()), record.groups.clone());
+        }
+        is_pinned
+    }
+
+    /// Has the next save put this URL's pin in the file, though it may still have entries then.
+    pub fn expect_removal(&self, url: &Url) {
+        if let Some(pin) = self.by_url.write().get_mut(&store::url_id(url)) {
+            pin.was_written = true;
+        }
+    }
+
+    /// Lifts the pins that `selector` selects. Returns their URLs.
+    pub fn lift(&self, selector: &Selector) -> Vec<Url> {
+        let mut pins = self.by_url.write();
+        if let Selector::Url(url) = selector {
+            return Vec::from_iter(pins.remove(&store::url_id(url)).map(|_| url.clone()));
+        }
+        let lifted = pins.extract_if(|_, pin| match &pin.url {
+            Some(url) => selector.matches(url, &pin.groups),
+            None => *selector == Selector::All,
+        });
+        lifted.filter_map(|(_, pin)| pin.url).collect()
+    }
+}
 
 impl Inventory {
-    pub fn is_pinned(&self, Entry { row, .. }: &Entry) -> bool {
-        self.partitions
-            .get(row.partition)
-            .lock()
-            .pinned
-            .contains(&row.id)
+    /// Whether the URL with this id is pinned.
+    pub fn is_pinned(&self, url: Id) -> bool {
+        self.pins.has(url)
     }
 
-    /// The pins that wait for their entry's next version.
-    pub fn waiting_pins(&self) -> Vec<WaitingPin> {
-        let mut vacant = Vec::new();
-        for partition in self.partitions.all().iter() {
-            let state = partition.lock();
-            let ids = state
-                .pinned
-                .iter()
-                .filter(|&&id| self.store.summary(id).is_none());
-            vacant.extend(ids.map(|&id| (partition.key, id)));
+    /// Saves the pins that no record may be holding. Blocks.
+    pub fn save_pins(&self) -> io::Result<()> {
+        let mut saved = self.pins.saved.lock();
+        let has_entry = |url| !self.store.ids_of(url).is_empty() || self.store.has_personal(url);
+        let mut waiting: Vec<_> = (self.pins.by_url.read().iter())
+            .filter(|&(&url, pin)| pin.was_written || !has_entry(url))
+            .map(|(&url, pin)| (url, pin.clone()))
+            .collect();
+        waiting.sort_unstable_by_key(|&(url, _)| url);
+        if waiting != *saved {
+            self.store.directory().save(WAITING_FILE, &waiting)?;
+            *saved = waiting;
         }
-        vacant
+        Ok(())
     }
 
-    pub(super) fn restore_pins(&self, pins: &[WaitingPin]) {
-        for &(partition, id) in pins {
-            self.partitions.get(partition).lock().pinned.insert(id);
-        }
+    /// False if the disk refused.
+    pub(super) async fn settle_pins(self: &Arc<Self>) -> bool {
+        let this = self.clone();
+        let saving = tokio::task::spawn_blocking(move || this.save_pins());
+        matches!(saving.await, Ok(Ok(())))
     }
 
-    /// Lifts the pins on `ids`, and those without an entry that `selector` is known to cover.
-    pub(super) fn lift_pins(&self, selector: &Selector, ids: &[Id]) {
-        let url = match selector {
-            Selector::Url(url) => Some(store::url_id(url)),
-            _ => None,
-        };
-        for partition in self.partitions.all().iter() {
-            let pinned = &mut partition.lock().pinned;
-            let before = pinned.len();
-            for id in ids {
-                pinned.remove(id);
-            }
-            pinned.retain(|&id| *selector != Selector::All && Some(store::base_of(id)) != url);
-            if pinned.len() < before {
-                self.state.unsaved.set();
-            }
-        }
-    }
-
-    /// Pins or unpins the selected responses that are stored. Returns how many there are.
-    pub async fn pin(&self, selector: &Selector, pinned: bool) -> Result<u64, PurgeError> {
+    /// Pins the URLs of the selected responses, or unpins the selected URLs. Returns how many
+    /// responses they have.
+    pub async fn pin(
+        self: &Arc<Self>,
+        selector: &Selector,
+        pinned: bool,
+    ) -> Result<u64, PurgeError> {
         if !self.store.is_writable() {
             return Err(PurgeError);
         }
         self.ready().await;
-        let mut count = 0;
+        let mut urls = foldhash::HashSet::default();
         if !pinned {
-            self.lift_pins(selector, &[]);
+            urls.extend(self.pins.lift(selector));
         }
-        self.for_each_selected(selector, |Found { entry, checked }| {
-            let id = entry.row.id;
-            let Some(stored) = self.store.summary(id) else {
-                return;
-            };
-            let partition = self.partitions.get(stored.partition);
+        self.for_each_selected(selector, |Found { entry, .. }| {
             match pinned {
-                true => partition.lock().pinned.insert(id),
-                false => partition.lock().pinned.remove(&id),
-            };
-            if entry.row.pinned != pinned {
-                let renewed = self.renew(
-                    (*entry).clone(),
-                    &entry,
-                    self.epochs.ticket(store::url_id(&entry.record.url)),
-                );
-                checked
-                    .into_iter()
-                    .for_each(|it| self.store.set_checked(&renewed.row, it));
+                true => self.pins.add(&entry),
+                false => drop(self.pins.lift(&Selector::Url(entry.record.url.clone()))),
             }
-            count += 1;
+            urls.insert(entry.record.url.clone());
         })
         .await;
-        self.store
-            .settle(true)
-            .await
-            .then_some(count)
-            .ok_or(PurgeError)
+        self.wait_for_commits();
+        let mut count = 0;
+        for url in urls {
+            self.for_each_selected(&Selector::Url(url), |Found { entry, .. }| {
+                if entry.row.pinned != pinned {
+                    self.amend((*entry).clone(), &entry);
+                }
+                count += 1;
+            })
+            .await;
+        }
+        let settled = self.store.settle(true).await && (pinned || self.settle_pins().await);
+        settled.then_some(count).ok_or(PurgeError)
     }
 }

@@ -1,73 +1,126 @@
 //! Removes the entries that a purge or a write selects.
 
-use super::epochs::Ticket;
+use std::sync::Arc;
+
 use super::{Inventory, PurgeError};
 use crate::message::Selector;
 use crate::semantics::Audience;
-use crate::store::{self, Found, Id};
+use crate::store::{Entry, Found, Id};
+
+/// What a write does to the entries that it selects. Their pins always stay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::cache) enum Invalidation {
+    Remove,
+    /// For a POST. Offline, a list that lacks its newest item is better than no list.
+    SpareRecorded,
+    /// For a write that a captive portal may have answered.
+    MarkOutdated,
+}
+
+fn selects(selector: &Selector, Found { entry, .. }: &Found) -> bool {
+    match selector {
+        Selector::Format1 => entry.record.provenance.audience == Audience::Format1Unknown,
+        Selector::OfflineCopies => entry.record.is_offline_copy(),
+        _ => selector.matches(&entry.record.url, &entry.record.groups),
+    }
+}
 
 impl Inventory {
-    /// Take it before a request is sent, and hand it in with the answer.
-    pub fn ticket(&self, url: Id) -> Ticket {
-        self.epochs.ticket(url)
-    }
-
     /// Removes the selected responses and their pins. Returns how many there were.
-    pub async fn purge(&self, selector: &Selector) -> Result<u64, PurgeError> {
+    pub async fn purge(self: &Arc<Self>, selector: &Selector) -> Result<u64, PurgeError> {
         if !self.is_ready() && !self.store.is_writable() {
             return Err(PurgeError);
         }
         self.ready().await;
-        let removed = self.remove_selected(selector).await;
-        self.lift_pins(selector, &removed);
-        let settled = self.store.settle(!removed.is_empty()).await;
-        settled.then_some(removed.len() as u64).ok_or(PurgeError)
-    }
-
-    /// Removes what a write has made out of date. A pin stays, for the next version.
-    pub async fn invalidate(&self, selectors: &[Selector]) {
-        for selector in selectors {
-            if let Selector::Url(url) = selector {
-                if self.loading.defer(store::url_id(url)) {
-                    self.epochs.void_url(store::url_id(url));
-                    continue;
-                }
-            } else if self.store.is_writable() {
-                self.ready().await;
-            }
-            self.remove_selected(selector).await;
-        }
-        // Also when nothing was stored: a copy that was evicted just now is still on the disk.
-        if !selectors.is_empty() && self.is_ready() {
-            self.store.settle(false).await;
-        }
-    }
-
-    async fn remove_selected(&self, selector: &Selector) -> Vec<Id> {
-        if let Selector::Url(url) = selector {
-            return self.remove_url(store::url_id(url));
-        }
-        self.epochs.void_all();
+        self.tickets.void(std::slice::from_ref(selector));
+        let unpinned = self.pins.lift(selector);
         self.wait_for_commits();
-        let mut removed = Vec::new();
+        let mut removed = 0;
         self.for_each_selected(selector, |Found { entry, .. }| {
-            removed.extend(self.remove(entry.row.id, None).then_some(entry.row.id));
+            removed += u64::from(self.remove(entry.row.id, None));
         })
         .await;
-        removed
+        let settled = self.store.settle(removed > 0).await
+            && (unpinned.is_empty() || self.settle_pins().await);
+        settled.then_some(removed).ok_or(PurgeError)
     }
 
-    pub(super) fn remove_url(&self, url: Id) -> Vec<Id> {
-        self.epochs.void_url(url);
+    /// Applies a write. It would outlast a kill when this returns, unless the index is loading.
+    pub async fn invalidate(self: &Arc<Self>, selectors: &[Selector], how: Invalidation) {
+        self.tickets.void(selectors);
+        if self.loading.defer(selectors, how) {
+            return;
+        }
         self.wait_for_commits();
-        let ids = self.store.ids_of(url).into_iter();
-        let ids = ids.chain(self.store.personal(url));
-        ids.filter(|&id| self.remove(id, None)).collect()
+        let (mut doomed, mut any_pinned) = (Vec::new(), false);
+        for selector in selectors {
+            for id in self.to_invalidate(selector, how) {
+                tokio::task::coop::consume_budget().await;
+                if let Some(found) = self.store.peek(id).await
+                    && selects(selector, &found)
+                    && !self.spares(&found.entry, how)
+                {
+                    doomed.push(id);
+                    any_pinned |= found.entry.row.pinned;
+                }
+            }
+        }
+        // Saved first, so that no crash comes between the record that held a pin and the file.
+        if any_pinned {
+            self.settle_pins().await;
+        }
+        for id in doomed {
+            self.remove(id, None);
+        }
+        // Also when nothing was stored: a copy that was evicted just now is still on the disk.
+        self.store.settle(false).await;
+    }
+
+    /// As [`Self::invalidate`], on the store's thread while it loads the index. Blocks.
+    pub(super) fn invalidate_blocking(&self, selector: &Selector, how: Invalidation) {
+        for id in self.to_invalidate(selector, how) {
+            if let Some(found) = self.store.peek_blocking(id)
+                && selects(selector, &found)
+                && !self.spares(&found.entry, how)
+            {
+                self.remove(id, None);
+            }
+        }
+    }
+
+    /// The entries that a write has to read. An app's many recorded queries are not among them.
+    fn to_invalidate(&self, selector: &Selector, how: Invalidation) -> Vec<Id> {
+        let mut ids = self.store.candidates(selector);
+        if how != Invalidation::Remove {
+            ids.retain(|&id| (self.store.summary(id)).is_some_and(|it| !it.keeping.offline_only));
+        }
+        ids
+    }
+
+    /// Takes an entry out of use online if it may stay. Otherwise prepares for its removal.
+    fn spares(&self, entry: &Entry, how: Invalidation) -> bool {
+        let is_spared = match how {
+            Invalidation::MarkOutdated => {
+                self.mark_outdated(&entry.row);
+                true
+            }
+            Invalidation::SpareRecorded if entry.record.provenance.keeping.recorded => {
+                let mut copy = entry.clone();
+                copy.record.provenance.keeping.offline_only = true;
+                self.amend(copy, entry);
+                (self.store.summary(entry.row.id)).is_some_and(|it| it.keeping.offline_only)
+            }
+            _ => false,
+        };
+        if !is_spared && entry.row.pinned {
+            self.pins.expect_removal(&entry.record.url);
+        }
+        is_spared
     }
 
     /// A commit that found its ticket valid holds its partition's lock until its entry is stored.
     /// After this barrier each such entry can be seen, and so removed.
-    fn wait_for_commits(&self) {
+    pub(super) fn wait_for_commits(&self) {
         for partition in self.partitions.all().iter() {
             drop(partition.lock());
         }
@@ -80,11 +133,7 @@ impl Inventory {
     ) {
         for id in self.store.candidates(selector) {
             tokio::task::coop::consume_budget().await;
-            let is_selected = |Found { entry, .. }: &Found| match selector {
-                Selector::Format1 => entry.record.provenance.audience == Audience::Format1Unknown,
-                _ => selector.matches(&entry.record.url, &entry.record.groups),
-            };
-            if let Some(found) = self.store.peek(id).await.filter(is_selected) {
+            if let Some(found) = (self.store.peek(id).await).filter(|it| selects(selector, it)) {
                 visit(found);
             }
         }

@@ -17,10 +17,14 @@ fn start(parts: &Parts, path: &str) -> (Arc<Query>, Option<BodyWriter>) {
         &BODY,
     ));
     let (inventory, span) = (&parts.inventory, 0..BODY.len() as u64);
-    let ticket = inventory.ticket(asked.id);
+    let ticket = inventory.ticket(&asked);
     let mut writer =
         BodyWriter::new(inventory, &asked, &entry, &span, FillKind::Whole, ticket).ok();
-    assert!(writer.iter_mut().all(|writer| writer.append(&BODY)));
+    assert!(
+        writer
+            .iter_mut()
+            .all(|writer| writer.append(&BODY).is_empty())
+    );
     (asked, writer)
 }
 

@@ -6,6 +6,7 @@
 mod checks;
 mod offline_misses;
 mod pending_hits;
+mod portal;
 mod switches;
 
 use std::sync::Arc;
@@ -19,12 +20,14 @@ pub use self::offline_misses::Miss;
 use self::offline_misses::{MissList, OfflineMisses};
 pub(super) use self::pending_hits::SealedReport;
 use self::pending_hits::{HitCounts, PendingHits};
+use self::portal::Portal;
 use self::switches::Switches;
 
 pub(super) struct State {
     pub checks: Checks,
     pub pending_hits: PendingHits,
     pub offline_misses: OfflineMisses,
+    pub portal: Portal,
     pub switches: Switches,
     pub unsaved: Unsaved,
 }
@@ -61,6 +64,7 @@ impl State {
             checks: Checks::default(),
             pending_hits: PendingHits::new(saved.hits, unsaved.clone()),
             offline_misses: OfflineMisses::new(saved.misses, unsaved.clone()),
+            portal: Portal::default(),
             switches: Switches::new(saved.offline, saved.metered, metered, unsaved.clone()),
             unsaved,
         }

@@ -8,6 +8,7 @@ use super::Unsaved;
 pub(in crate::cache) struct Switches {
     offline: AtomicBool,
     metered: AtomicBool,
+    recording: AtomicBool,
     /// The user, not the settings, said that the link is metered. Only that is saved.
     user_chose_metered: AtomicBool,
     unsaved: Unsaved,
@@ -23,6 +24,7 @@ impl Switches {
         Self {
             offline: offline.into(),
             metered: (chose_metered || set_metered).into(),
+            recording: false.into(),
             user_chose_metered: chose_metered.into(),
             unsaved,
         }
@@ -45,6 +47,14 @@ impl Switches {
         self.metered.store(metered, Relaxed);
         self.user_chose_metered.store(metered, Relaxed);
         self.unsaved.set();
+    }
+
+    pub fn is_recording(&self) -> bool {
+        self.recording.load(Relaxed)
+    }
+
+    pub fn set_recording(&self, recording: bool) {
+        self.recording.store(recording, Relaxed);
     }
 
     pub(super) fn user_chose_metered(&self) -> bool {

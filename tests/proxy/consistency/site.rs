@@ -6,8 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use pannier::hints::{REPORT_PATH, VALIDATE_PATH};
 use serde_json::{Value, json};
 
-use crate::concurrency::gate::Gate;
-use crate::harness::{Answer, Backend, Message};
+use crate::harness::{Answer, Backend, Gate, Message};
 
 pub struct State {
     /// A file that is not listed has never been written. `None` is a deleted one.

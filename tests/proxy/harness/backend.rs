@@ -98,6 +98,18 @@ impl Backend {
         Self::start_at(([127, 0, 0, 1], 0).into(), answer)
     }
 
+    /// Gives each request the next of `answers`.
+    pub fn in_turn(answers: impl IntoIterator<Item = Answer>) -> Self {
+        let answers = Mutex::new(Vec::from_iter(answers).into_iter());
+        Self::start(move |_| {
+            answers
+                .lock()
+                .unwrap()
+                .next()
+                .expect("one request too many")
+        })
+    }
+
     pub fn start_at(
         address: SocketAddr,
         answer: impl Fn(&Message) -> Answer + Send + Sync + 'static,

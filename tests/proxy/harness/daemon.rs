@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 use pannier::cache::Cache;
 use pannier::cli::daemon::Daemon;
 use pannier::clock::Clock;
+use pannier::message::Selector;
 use pannier::settings::{Settings, Sources};
 use prometheus::TextEncoder;
 use tempfile::TempDir;
@@ -103,6 +104,16 @@ impl Proxy {
     /// Runs one of the cache's async calls.
     pub fn run<T>(&self, work: impl Future<Output = T>) -> T {
         self.running.as_ref().unwrap().1.block_on(work)
+    }
+
+    pub fn set_offline(&self, offline: bool) {
+        self.run(self.cache().set_offline(offline)).unwrap();
+    }
+
+    /// Returns how many responses the URL has.
+    pub fn pin(&self, url: &str) -> u64 {
+        let selector = Selector::Url(url.parse().unwrap());
+        self.run(self.cache().pin(selector, true)).unwrap()
     }
 
     pub fn address(&self) -> SocketAddr {

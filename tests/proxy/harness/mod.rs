@@ -3,6 +3,7 @@
 mod backend;
 mod client;
 mod daemon;
+mod gate;
 
 use std::net::{SocketAddr, TcpListener};
 use std::time::{Duration, Instant};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 pub use self::backend::{Answer, Backend};
 pub use self::client::{Client, Message};
 pub use self::daemon::Proxy;
+pub use self::gate::Gate;
 
 /// Bytes that differ with the seed and the offset, so that a misplaced range shows.
 pub fn bytes(seed: u64, length: usize) -> Vec<u8> {

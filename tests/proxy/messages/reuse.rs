@@ -1,8 +1,7 @@
 //! When a stored response answers a request, and in what form.
 
 use super::{FRESH, in_turn};
-use crate::concurrency::gate::Gate;
-use crate::harness::{Answer, Backend, Proxy, eventually};
+use crate::harness::{Answer, Backend, Gate, Proxy, eventually};
 
 const MODIFIED: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
 

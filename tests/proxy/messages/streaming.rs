@@ -5,8 +5,7 @@ use std::net::TcpListener;
 use std::time::Duration;
 
 use super::{FRESH, in_turn, raw};
-use crate::concurrency::gate::Gate;
-use crate::harness::{Answer, Backend, Client, Proxy, eventually};
+use crate::harness::{Answer, Backend, Client, Gate, Proxy, eventually};
 
 const EARLY_HINTS: &str = "HTTP/1.1 103 Early Hints\r\nLink: </style.css>; rel=preload\r\n\r\n";
 
