@@ -20,7 +20,7 @@ use super::wire::{
 use super::{Admin, Control};
 use crate::cache::WarmError;
 use crate::hints;
-use crate::message::Url;
+use crate::message::{Selector, Url};
 use crate::policy::{self, Spec};
 use crate::proxy::{Captured, InterceptError};
 use crate::settings::{self, DEFAULT_PARTITION};
@@ -96,6 +96,9 @@ impl Admin {
             "metered" => ok(Switch {
                 on: cache.is_metered(),
             }),
+            "record" => ok(Switch {
+                on: cache.is_recording(),
+            }),
             "explain" => ok(cache.explain(&url("url")?).await),
             "entries" => {
                 let limit = parsed(uri, "limit")?.map_or(DEFAULT_ENTRIES, |n| MAX_ENTRIES.min(n));
@@ -117,16 +120,21 @@ impl Admin {
                 let Selection { select } = read(body).await?;
                 let entries = match name {
                     "purge" => cache.purge(select).await,
+                    _ if select == Selector::OfflineCopies => {
+                        let advice = "offline copies are pinned by their URL, prefix or host";
+                        return Err(ApiError::bad_request(advice));
+                    }
                     _ => cache.pin(select, name == "pin").await,
                 };
                 ok(Touched {
                     entries: entries.map_err(ApiError::unsaved)?,
                 })
             }
-            "offline" | "metered" => {
+            "offline" | "metered" | "record" => {
                 let Switch { on } = read(body).await?;
                 let saved = match name {
                     "offline" => cache.set_offline(on).await,
+                    "record" => cache.set_recording(on).await,
                     _ => cache.set_metered(on).await,
                 };
                 let lost = |error| format!("it is switched, but a restart will undo that: {error}");
@@ -144,7 +152,8 @@ impl Admin {
             "fetch" => {
                 let Fetch { request } = read(body).await?;
                 let again = detail::as_warm(&self.proxy, &self.recent_request(request)?);
-                let refusal = || ApiError::bad_request("only a GET can be sent again");
+                let refusal =
+                    || ApiError::bad_request("only a GET whose fields were kept can be sent again");
                 ok(super::warm::warm(cache, again.ok_or_else(refusal)?).await)
             }
             "clear-misses" => {

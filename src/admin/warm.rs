@@ -23,6 +23,7 @@ pub(super) async fn warm(cache: &Cache, asked: Warm) -> WarmReport {
         fields: fields.freeze(),
         listing: asked.listing.is_some(),
         remote: asked.remote,
+        client: asked.client,
         read: asked.links,
     };
     let warming = cache.warm(request).await;

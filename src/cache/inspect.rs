@@ -42,6 +42,10 @@ pub struct EntryView {
     pub named_by: Vec<String>,
     /// Format 1 stored it for nobody knows whom, so it answers only under the offline switch.
     pub format_1: bool,
+    /// It answers only when there is no backend.
+    pub offline_only: bool,
+    /// Set for the recorded answer to something other than a GET.
+    pub method: Option<String>,
     pub hint: Option<Hint>,
     pub groups: Vec<String>,
     /// Names the entry in the API, and its place in the listing.
@@ -56,6 +60,8 @@ pub struct EntryView {
 #[serde(rename_all = "snake_case")]
 pub enum Fit {
     Fits,
+    /// It is this user's, for a read that is no GET. Only the request's body could tell more.
+    SameMethod,
     /// It is stale, and the backend or the request forbade using it unchecked.
     MustRevalidate,
     Partial,
@@ -64,6 +70,7 @@ pub enum Fit {
     OtherUser,
     /// It was stored under another rule or setting, or came from where this client may not reach.
     NotAllowed,
+    OtherMethod,
 }
 
 /// A stored response's fields, and the start of its body.
@@ -149,6 +156,13 @@ impl Cache {
         }))
     }
 
+    /// The names of the rules that record whatever the switch says.
+    pub fn recording_rules(&self) -> Vec<String> {
+        let rules = self.rules.all();
+        let recording = rules.iter().filter(|rule| rule.record == Some(true));
+        recording.map(|rule| rule.name.clone()).collect()
+    }
+
     /// The fields that `user` makes credentials for `url`.
     pub fn credential_fields(&self, url: &Url) -> Vec<HeaderName> {
         let rule = self.rules.rule_for(url);
@@ -227,6 +241,19 @@ impl Cache {
     }
 
     fn fit(&self, query: &Query, found: Found) -> Fit {
+        let (provenance, asked) = (&found.entry.record.provenance, query.head.method.as_str());
+        match &provenance.read {
+            None if matches!(asked, "GET" | "HEAD") => {}
+            Some(read) if read.method == asked => {
+                return match provenance.audience.permits(&query.requester) {
+                    Permission::Denied if provenance.audience.is_personal() => Fit::OtherUser,
+                    Permission::Denied => Fit::NotAllowed,
+                    _ if query.is_head() => Fit::Fits,
+                    _ => Fit::SameMethod,
+                };
+            }
+            _ => return Fit::OtherMethod,
+        }
         let now = self.inventory.now().steady();
         let stored = self.rules.freshness_for(query, found, now);
         let entry = &stored.entry;
@@ -290,6 +317,8 @@ impl Cache {
             private: record.provenance.audience.is_personal(),
             named_by: record.provenance.named_by.clone(),
             format_1: record.provenance.audience == Audience::Format1Unknown,
+            offline_only: record.provenance.keeping.offline_only,
+            method: (record.provenance.read.as_ref()).map(|read| read.method.clone()),
             hint: record.hint,
             groups: record.groups.clone(),
             cursor,

@@ -12,7 +12,7 @@ use super::inventory::{PartitionView, PolicyView};
 
 type Figure<T> = (&'static str, &'static str, fn(&T) -> u64);
 
-const OF_CACHE: [Figure<Cache>; 7] = [
+const OF_CACHE: [Figure<Cache>; 9] = [
     ("pannier_memory_bytes", "Bytes in the RAM tier.", |cache| {
         cache.inventory.memory().0
     }),
@@ -34,6 +34,16 @@ const OF_CACHE: [Figure<Cache>; 7] = [
     ("pannier_metered", "1 while the link is metered.", |cache| {
         cache.is_metered().into()
     }),
+    (
+        "pannier_recording",
+        "1 while the record switch is on.",
+        |cache| cache.is_recording().into(),
+    ),
+    (
+        "pannier_captive_portal",
+        "1 while the network shows a sign-in page.",
+        |cache| cache.is_behind_captive_portal().into(),
+    ),
     (
         "pannier_hint_unsent_hits",
         "Hits that wait to be reported.",

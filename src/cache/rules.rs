@@ -75,6 +75,10 @@ impl CacheRules {
         self.rules.store(Arc::new(settings.rules.clone()));
     }
 
+    pub fn all(&self) -> Arc<Rules> {
+        self.rules.load_full()
+    }
+
     /// The first rule that matches `url`.
     pub fn rule_for(&self, url: &Url) -> Option<Arc<Rule>> {
         self.rules.load().find(url).cloned()

@@ -136,6 +136,9 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
         let mut in_force = settings.clone();
         in_force.tls.intercept = daemon.proxy.intercepted().patterns().all();
         banner::show(&in_force, daemon.address, daemon.admin_address);
+        if daemon.proxy.cache().is_recording() {
+            tracing::warn!("recording is still on; `pannier record off` ends it");
+        }
         daemon.wait_for_stop(&mut signals, &sources).await;
         tracing::info!("draining; a second signal stops at once");
         let cache = daemon.proxy.cache().clone();

@@ -35,6 +35,10 @@ struct Entry {
     ttl: i64,
     pinned: bool,
     private: bool,
+    #[serde(default)]
+    offline_only: bool,
+    /// Set for the recorded answer to something other than a GET.
+    method: Option<String>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -87,6 +91,11 @@ fn row(entry: Entry) -> String {
     let time =
         humantime::format_duration(Duration::from_secs(entry.ttl.unsigned_abs())).to_string();
     let largest_unit = time.split(' ').next().unwrap_or_default();
+    let freshness = match entry.offline_only {
+        true => "offline only".to_owned(),
+        false => format!("{state} {largest_unit}"),
+    };
+    let method = entry.method.map(|it| it + " ").unwrap_or_default();
     let notes = [
         (entry.pinned, "pinned"),
         (entry.private, "private"),
@@ -98,12 +107,12 @@ fn row(entry: Entry) -> String {
     columns([
         &entry.status.to_string(),
         &show_size(entry.held),
-        &format!("{state} {largest_unit}"),
+        &freshness,
         &if notes.is_empty() {
             "-".to_owned()
         } else {
             notes.join(",")
         },
-        &printable(&entry.url),
+        &printable(&(method + &entry.url)),
     ])
 }

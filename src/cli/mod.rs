@@ -67,6 +67,8 @@ enum Command {
     Unpin(select::Args),
     /// Fetch URLs into the cache ahead of need
     Warm(warm::Args),
+    /// Keep a copy of each answer for offline use, whatever its backend says
+    Record(switch::Args),
     /// Make no connection, and serve only what is stored
     Offline(switch::OfflineArgs),
     /// Download nothing in the background
@@ -112,6 +114,7 @@ pub fn run() -> ExitCode {
         Command::Pin(args) => select::pin(args),
         Command::Unpin(args) => select::unpin(args),
         Command::Warm(args) => warm::run(args),
+        Command::Record(args) => switch::record(args),
         Command::Offline(args) => switch::offline(args),
         Command::Metered(args) => switch::metered(args),
         Command::Intercept(command) => intercept::run(command),

@@ -37,6 +37,9 @@ struct Which {
     /// Everything
     #[arg(long)]
     all: bool,
+    /// For purge: what was recorded or warmed although its backend said not to keep it
+    #[arg(long)]
+    offline_copies: bool,
     /// The entries from format 1 that may be any user's, and so answer only offline
     #[arg(long = "format-1")]
     format_1: bool,
@@ -60,6 +63,7 @@ impl Args {
             .chain(which.host.iter().map(|text| host(text)))
             .chain(which.group.iter().map(group).map(Ok))
             .chain(which.all.then_some(Ok(Selector::All)))
+            .chain(which.offline_copies.then_some(Ok(Selector::OfflineCopies)))
             .chain(which.format_1.then_some(Ok(Selector::Format1)))
             .collect::<anyhow::Result<_>>()?;
         Ok((target.locate()?, selectors))

@@ -1,4 +1,4 @@
-//! `pannier offline`, `metered` and `policy`: what can be switched while the daemon runs.
+//! `pannier offline`, `metered`, `record` and `policy`: what can be switched while the daemon runs.
 
 use super::client::{Target, block_on};
 use super::{counted, print};
@@ -54,6 +54,18 @@ pub fn metered(args: Args) -> anyhow::Result<()> {
     print(match flip("metered", args)? {
         true => "Metered is on: nothing is downloaded in the background.\n",
         false => "Metered is off.\n",
+    })
+}
+
+pub fn record(args: Args) -> anyhow::Result<()> {
+    print(match flip("record", args)? {
+        true => {
+            "Recording is on: each answer to a read is kept on disk for offline use, even if its \
+             backend said not to keep it.\n"
+        }
+        false => {
+            "Recording is off. What was recorded stays, until `pannier purge --offline-copies`.\n"
+        }
     })
 }
 

@@ -3,12 +3,16 @@
 //! They are kept in a ring whose buffers are reused, so keeping a hit allocates nothing. Fields are
 //! copied, since holding the originals would keep a connection's or an entry's buffer alive. The
 //! copies hold credentials: they stay in memory, and whoever shows them must mask them.
+//!
+//! Two things are kept only while somebody watches the list: a body that the store lacks, and a
+//! hit's request fields, since copying a browser's dozen makes a hit 3% dearer.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use http::{StatusCode, header};
 use parking_lot::Mutex;
 use serde::{Serialize, Serializer};
 
@@ -16,7 +20,7 @@ use super::access_log::Record;
 use super::field_lines::write_fields;
 use crate::access::Reach;
 use crate::cache::{CacheStatus, Outcome, Query, Reply};
-use crate::clock::{Clock, Timestamp};
+use crate::clock::{Clock, Now, Timestamp};
 use crate::message::{Body, Fields};
 
 const MAX_REQUESTS: usize = 500;
@@ -25,8 +29,8 @@ const MAX_URL_BYTES: usize = 4 << 10;
 /// In each direction.
 const MAX_FIELD_BYTES: usize = 8 << 10;
 const MAX_BODY_BYTES: usize = 32 << 10;
-/// Bodies are kept for this long after the list was last read. A dashboard in a hidden tab does not
-/// read it, and its user is then trying the app in another.
+/// The list counts as watched for this long after it was last read. A dashboard in a hidden tab
+/// does not read it, and its user is then trying the app in another.
 const WATCH: Duration = Duration::from_secs(600);
 
 /// A request's row in the list.
@@ -90,6 +94,8 @@ pub struct Captured {
     pub url_is_cut: bool,
     /// Some fields, of the request or of the response, were left out for their size.
     pub fields_are_cut: bool,
+    /// It is a hit that nobody watched, so of its request's fields only User-Agent was kept.
+    pub is_brief: bool,
     age: Option<u32>,
     request_lines: Vec<u8>,
     response_lines: Vec<u8>,
@@ -116,6 +122,7 @@ impl Captured {
             reach: None,
             url_is_cut: false,
             fields_are_cut: false,
+            is_brief: false,
             age: None,
             request_lines: Vec::new(),
             response_lines: Vec::new(),
@@ -123,11 +130,11 @@ impl Captured {
         }
     }
 
-    fn overwrite(&mut self, id: u64, time: Timestamp, record: &Record<'_>, seen: Seen<'_>) {
+    fn overwrite(&mut self, record: &Record<'_>, seen: Seen<'_>, is_watched: bool) {
         let row = &mut self.row;
         set_text(&mut row.method, record.method.as_str(), MAX_METHOD_BYTES);
         set_text(&mut row.url, record.target, MAX_URL_BYTES);
-        (row.id, row.time, row.client) = (id, time, record.client);
+        row.client = record.client;
         (row.status, row.result) = (record.status.as_u16(), record.outcome);
         (row.reason, row.bytes, row.elapsed) = (record.reason, record.bytes, record.elapsed);
         row.server_name = seen.server_name.map(str::to_owned);
@@ -139,10 +146,19 @@ impl Captured {
         self.request_lines.clear();
         self.response_lines.clear();
         let mut whole = true;
-        if let Some(query) = seen.query {
-            for (name, value) in &query.head.headers {
-                whole &= add_line(&mut self.request_lines, name.as_ref(), value.as_bytes());
+        self.is_brief = record.outcome == Outcome::Hit && !is_watched;
+        match seen.query.map(|query| &query.head.headers) {
+            Some(headers) if self.is_brief => {
+                if let Some(agent) = headers.get(header::USER_AGENT) {
+                    add_line(&mut self.request_lines, b"user-agent", agent.as_bytes());
+                }
             }
+            Some(headers) => {
+                for (name, value) in headers {
+                    whole &= add_line(&mut self.request_lines, name.as_ref(), value.as_bytes());
+                }
+            }
+            None => {}
         }
         if let Some(ResponseHead { fields, age, .. }) = seen.response {
             self.age = age;
@@ -167,7 +183,7 @@ impl Captured {
         let mut lines = Vec::new();
         if let Some(cache) = self.cache {
             let reply = Reply {
-                status: http::StatusCode::from_u16(self.row.status).unwrap_or_default(),
+                status: StatusCode::from_u16(self.row.status).unwrap_or_default(),
                 fields: parse(self.response_lines.clone()),
                 body: Body::empty(),
                 age: self.age,
@@ -234,21 +250,23 @@ impl RecentRequests {
         }
     }
 
+    fn is_watched(&self, now: Now) -> bool {
+        now.steady().as_millis() < self.watched_until.load(Relaxed)
+    }
+
     /// A buffer for the start of this answer's body, if that is to be kept. The proxy's own errors
     /// always are. A backend's answer is only if the store lacks it and somebody is watching.
     #[inline]
     pub(super) fn body_start(&self, cache: &CacheStatus) -> Option<BodyStart> {
-        let is_watched =
-            || self.clock.now().steady().as_millis() < self.watched_until.load(Relaxed);
         let is_wanted = match cache.outcome {
             Outcome::Error => true,
-            Outcome::Miss | Outcome::Bypass => !cache.stored && is_watched(),
+            Outcome::Miss | Outcome::Bypass => !cache.stored && self.is_watched(self.clock.now()),
             _ => false,
         };
         is_wanted.then(BodyStart::default)
     }
 
-    pub(super) fn add(&self, time: Timestamp, record: &Record<'_>, seen: Seen<'_>) {
+    pub(super) fn add(&self, now: Now, record: &Record<'_>, seen: Seen<'_>) {
         // Only what somebody is likely to look for waits for the lock. Under a load that keeps the
         // lock busy, the list turns over too fast for a gap to show.
         let ring = match seen.body {
@@ -261,7 +279,9 @@ impl RecentRequests {
         if ring.slots.len() < MAX_REQUESTS {
             ring.slots.push(Captured::empty());
         }
-        ring.slots[slot_of(id)].overwrite(id, time, record, seen);
+        let slot = &mut ring.slots[slot_of(id)];
+        (slot.row.id, slot.row.time) = (id, now.wall());
+        slot.overwrite(record, seen, self.is_watched(now));
     }
 
     /// Each request with its User-Agent, the latest first. The caller counts as watching.
@@ -286,7 +306,7 @@ impl RecentRequests {
 mod tests {
     use std::time::SystemTime;
 
-    use http::{Method, StatusCode};
+    use http::Method;
 
     use super::*;
 
@@ -301,7 +321,7 @@ mod tests {
             bytes: 0,
             elapsed: Duration::ZERO,
         };
-        recent.add(Timestamp::from_secs(0), &record, seen);
+        recent.add(recent.clock.now(), &record, seen);
     }
 
     #[test]

@@ -105,11 +105,11 @@ impl RequestLog {
         self.series[record.outcome as usize]
             .bytes
             .inc_by(record.bytes);
-        let time = self.clock.now().system_time();
+        let now = self.clock.now();
         if let Some(log) = &self.log {
-            log.write(time, record);
+            log.write(now.system_time(), record);
         }
-        self.recent.add(time.into(), record, seen);
+        self.recent.add(now, record, seen);
     }
 
     pub(super) fn flush(&self) {

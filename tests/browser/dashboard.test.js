@@ -91,6 +91,21 @@ test("what missed offline is listed, and fetched once the link is back", async (
   assert.match(await pannier.get(`${backend}/timetable`), /hit/);
 });
 
+test("recording is plain to see, and its copies are forgotten with a button", async (t) => {
+  const { backend, pannier, page } = await dashboard(t);
+  assert(await page.locator("#recording").isHidden());
+  await page.getByRole("switch", { name: "Record" }).click();
+  await sees(page, "#recording", "Recording is on.");
+  await pannier.get(`${backend}/private`);
+  await sees(page, "#entries tr", /private.*offline copy/);
+
+  page.once("dialog", (dialog) => dialog.accept());
+  await page.getByRole("button", { name: "Forget offline copies" }).click();
+  await sees(page, "#notice", "Forgot 1 offline copy");
+  await page.locator("#entries tr", { hasText: "private" }).waitFor({ state: "detached" });
+  await sees(page, "#entries tr", "guide.pdf");
+});
+
 test("markup from traffic stays text", async (t) => {
   const { backend, page } = await dashboard(t);
   // The proxy refuses most such URLs, so the markup is put into the API's answers on their way.

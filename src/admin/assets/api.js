@@ -51,6 +51,8 @@
  * @property {boolean} writable
  * @property {boolean} offline
  * @property {boolean} metered
+ * @property {boolean} recording
+ * @property {string[]} recording_rules
  * @property {boolean} captive_portal
  * @property {string[]} intercept
  * @property {Sample} traffic
@@ -85,7 +87,7 @@
  * @property {number} status
  * @property {string | null} content_type
  * @property {number} age seconds
- * @property {"fits" | "must_revalidate" | "partial" | "other_variant" | "other_user" | "not_allowed"} [fit]
+ * @property {"fits" | "same_method" | "other_method" | "must_revalidate" | "partial" | "other_variant" | "other_user" | "not_allowed"} [fit]
  * @property {string | null} vary
  * @property {number} length
  * @property {number} held
@@ -93,6 +95,8 @@
  * @property {boolean} pinned
  * @property {boolean} private
  * @property {string[]} named_by
+ * @property {boolean} offline_only
+ * @property {string | null} method set unless it answers a GET
  * @property {boolean} format_1
  * @property {{reads: number, writes: number} | null} hint
  */
@@ -123,6 +127,7 @@
  * @property {[string, string][]} request_fields
  * @property {[string, string][]} response_fields
  * @property {boolean} fields_are_cut
+ * @property {boolean} is_brief
  * @property {boolean} has_body
  * @property {Explanation | null} cache
  * @property {{finding: string | null, rules: {purpose: string, text: string}[]}} advice
@@ -190,7 +195,7 @@ export function ask(name, query) {
 }
 
 /**
- * @param {"purge" | "pin" | "unpin" | "warm" | "fetch" | "intercept" | "clear-misses" | "offline" | "metered" | "policy"} name
+ * @param {"purge" | "pin" | "unpin" | "warm" | "fetch" | "intercept" | "clear-misses" | "offline" | "metered" | "record" | "policy"} name
  * @param {object} message
  * @returns {Promise<Record<string, unknown>>}
  */

@@ -43,9 +43,9 @@ function drawLinkUse({ seconds_saved: seconds, bytes_per_second: speed, ...link 
   const most = Math.max(...all.map(([, bytes]) => bytes), 1);
   fill("link-use", all.map(([name, bytes]) => [cell(name), cell(bar(bytes / most)), number(size(bytes))]));
   write("saved", size(saved.reduce((sum, [, bytes]) => sum + bytes, 0)));
-  write("saved-note", seconds === null || speed === null
-    ? `${size(link.received + link.sent)} crossed it`
-    : `about ${seconds < 10 ? `${seconds.toFixed(1)} s` : span(seconds)} at ${size(speed)}/s`);
+  const crossed = `${size(link.received + link.sent)} crossed it`;
+  if (seconds === null || speed === null) write("saved-note", crossed);
+  else write("saved-note", `${seconds < 1 ? "under 1 s" : span(seconds)} at ${size(speed)}/s`);
 }
 
 /** @param {Status} status */
@@ -55,6 +55,10 @@ function drawSummary({ traffic, partitions, links, ...status }) {
   get("setup", HTMLAnchorElement).href = status.setup_url ?? "";
   get("offline", HTMLInputElement).checked = status.offline;
   get("metered", HTMLInputElement).checked = status.metered;
+  get("record", HTMLInputElement).checked = status.recording;
+  show("recording", status.recording || status.recording_rules.length > 0);
+  write("recording-scope", status.recording ? "Recording is on." : `Recording is on for ${status.recording_rules.join(", ")}.`);
+  show("portal", status.captive_portal);
 
   write("ratio", percent(traffic.hits, traffic.lookups));
   write("ratio-note", `of ${count(traffic.lookups, "lookup")}`);
@@ -67,7 +71,8 @@ function drawSummary({ traffic, partitions, links, ...status }) {
 
   const troubled = links.filter(({ link }) => link !== "reachable");
   const online = troubled.length ? "Troubled" : "Online";
-  write("link", status.offline ? "Offline" : online);
+  const network = status.captive_portal ? "Sign-in page" : online;
+  write("link", status.offline ? "Offline" : network);
   const reachable = `${links.length - troubled.length} of ${count(links.length, "backend")} reachable`;
   write("link-note", status.offline ? "serving what is stored" : reachable);
   fill("links", [...troubled, ...links.filter((backend) => !troubled.includes(backend))].map(
@@ -244,7 +249,7 @@ async function fetchMisses() {
   return [fetched, ...failures.slice(0, 1)].join(" ");
 }
 
-for (const name of /** @type {const} */ (["offline", "metered"])) {
+for (const name of /** @type {const} */ (["offline", "metered", "record"])) {
   const toggle = get(name, HTMLInputElement);
   toggle.onchange = () => act(async () => {
     const { on } = await tell(name, { on: toggle.checked });
@@ -266,6 +271,13 @@ search.oninput = () => {
   typingTimer = setTimeout(() => refresh(true), 200);
 };
 get("find", HTMLFormElement).onsubmit = (event) => event.preventDefault();
+get("forget", HTMLButtonElement).onclick = () => {
+  if (!confirm("Forget every offline copy, pinned or not? What needs them stops working offline.")) return;
+  act(async () => {
+    const { entries } = await tell("purge", { select: "offline_copies" });
+    return `Forgot ${count(Number(entries), "offline copy", "offline copies")}.`;
+  });
+};
 get("fetch-misses", HTMLButtonElement).onclick = () => act(fetchMisses);
 get("clear-misses", HTMLButtonElement).onclick = () => act(() => tell("clear-misses", {}).then(() => "Cleared."));
 partitionChoice.onchange = () => refresh(false);

@@ -11,6 +11,8 @@ import { badge, element, get, opener, size, span, write } from "./view.js";
 
 const FITS = {
   fits: "matches this request",
+  same_method: "this user’s, for one request body",
+  other_method: "for another method",
   must_revalidate: "must be checked first",
   partial: "incomplete",
   other_variant: "another variant",
@@ -39,6 +41,8 @@ export function isOpen({ id, time }) {
 const section = (title, ...children) => element("section", "", element("h3", "", title), ...children);
 /** @param {Content[]} children */
 const paragraph = (...children) => element("p", "", ...children);
+/** @param {string} text a sentence from the daemon, which puts commands in backticks */
+const prose = (text) => paragraph(...text.split("`").map((part, index) => (index % 2 ? element("code", "", part) : part)));
 /** @param {string} text */
 const muted = (text) => element("p", "muted", text);
 
@@ -51,10 +55,10 @@ function table(className, pairs) {
 }
 
 /** @param {Detail} detail */
-function actions({ request, cache }) {
+function actions({ request, cache, is_brief }) {
   const buttons = [];
   if (request?.server_name && request.reason === "not-listed") buttons.push(interceptAction(request.server_name));
-  if (cache && (request?.method ?? "GET") === "GET") {
+  if (cache && !is_brief && (request?.method ?? "GET") === "GET") {
     buttons.push(action("Fetch now", cache.key, async () => {
       const { result, reason } = await (request ? tell("fetch", { request: request.id }) : tell("warm", { url: cache.key }));
       if (reason) return `Cannot fetch it: ${reason}`;
@@ -85,7 +89,7 @@ function offline({ advice, cache }) {
   }
   if (advice.rules.length) {
     const place = cache?.rule ? ` above “${cache.rule}”, with the keys of that rule that you still want,` : "";
-    parts.push(element("p", "muted", `Put it in the settings file${place || ","} and run `, element("code", "", "pannier reload"), "."));
+    parts.push(element("p", "muted", `Put it in the settings file${place || ","} and run `, element("code", "", "pannier reload"), ". It applies to what is fetched after that."));
   }
   return section("With no link", ...parts);
 }
@@ -127,7 +131,7 @@ function copyOf(entry, body) {
   const facts = [`${entry.status}`, entry.content_type, heldSize(entry), `${span(entry.age)} old`, entryNotes(entry)];
   return element("li", "", element("div", "",
     ...entryBadges(entry), " ",
-    entry.fit ? badge(FITS[entry.fit], entry.fit === "fits" ? "good" : "warn") : "",
+    entry.fit ? badge(FITS[entry.fit], ["fits", "same_method"].includes(entry.fit) ? "good" : "warn") : "",
     element("small", "", facts.filter(Boolean).join(" · ")),
   ), preview);
 }
@@ -136,9 +140,10 @@ function copyOf(entry, body) {
 function bodyOf({ request, cache, has_body }) {
   const body = element("div", "");
   body.id = "preview";
-  const copy = cache?.variants.find(({ fit }) => !fit || ["fits", "must_revalidate", "partial"].includes(fit));
+  const copy = cache?.variants.find(({ fit }, _, all) => (fit ? ["fits", "must_revalidate", "partial"].includes(fit) : all.length === 1));
   if (request && has_body) drawBody(body, "As the client got it.", { request: `${request.id}` });
   else if (copy) drawBody(body, "From the stored copy, as it is now.", { entry: copy.cursor });
+  else if (cache?.variants.length) body.append(muted("Choose a stored copy above to see its body."));
   else if (request?.bytes) body.append(muted("Not kept. Bodies that are not stored are kept only while the dashboard is open: repeat the request."));
   else body.append(muted("None."));
   return body;
@@ -159,10 +164,11 @@ function parts(detail, url) {
   }
   all.push(actions(detail));
   const rules = cache ? settings(cache, url) : "";
-  all.push(section(request ? "What was decided" : "Settings", ...detail.decision.map((it) => paragraph(it)), rules));
+  all.push(section(request ? "What was decided" : "Settings", ...detail.decision.map(prose), rules));
   all.push(offline(detail));
   if (cache?.variants.length) all.push(section("Stored copies", element("ul", "copies", ...cache.variants.map((it) => copyOf(it, body)))));
   if (detail.request_fields.length) all.push(section("Request fields", table("fields", detail.request_fields)));
+  if (detail.is_brief) all.push(muted("A hit’s other request fields are kept only while the dashboard is open."));
   if (detail.response_fields.length) all.push(section("Response fields", table("fields", detail.response_fields)));
   if (detail.fields_are_cut) all.push(muted("Some fields were too long to keep."));
   if (request ? !request.server_name : cache?.variants.length) all.push(section("Body", body));

@@ -35,13 +35,15 @@ export const heldSize = ({ held, length }) => (held < length ? `${size(held)} of
  * @param {Entry} entry
  * @returns {Content[]}
  */
-export function entryBadges({ ttl, pinned }) {
-  return [ttl > 0 ? badge(`fresh, ${span(ttl)}`, "good") : badge("stale", ""), " ", pinned ? badge("pinned", "info") : ""];
+export function entryBadges({ ttl, pinned, offline_only }) {
+  const freshness = ttl > 0 ? badge(`fresh, ${span(ttl)}`, "good") : badge("stale", "");
+  return [offline_only ? badge("offline copy", "warn") : freshness, " ", pinned ? badge("pinned", "info") : ""];
 }
 
 /** @param {Entry} entry */
 export function entryNotes(entry) {
   return [
+    entry.method && `answers a ${entry.method}`,
     entry.private && `personal${entry.named_by.length ? ` (${entry.named_by.join(", ")})` : ""}`,
     entry.format_1 && "from format 1, so served only offline",
     entry.vary && `varies by ${entry.vary}`,

@@ -1,13 +1,28 @@
-//! Why a request has no copy to answer it offline, and the text of the rules that would mend that.
+//! Whether a request has a copy to answer it offline, and the text of the rules that would give it
+//! one.
 
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 
+use super::mask::is_secret;
 use super::not_stored;
 use crate::cache::{Difference, Explanation, Fit, Outcome, UrlPart};
 use crate::message::Url;
 use crate::proxy::Recent;
 use crate::semantics::NotStored;
+
+const RECORD: &str = "This rule keeps a copy for offline use, as the Record switch does. Online \
+                      nothing changes.";
+const FORCE: &str = "This rule answers from the store online too, whatever the backend says. An \
+                     answer may then be 10 minutes old.";
+const POST_IS_READ: &str = "Only if no POST to this path changes anything, this rule records them \
+                            all, each for its body.";
+const IGNORE_QUERY: &str = "If these parameters do not change the answer, this rule leaves them \
+                            out of the cache key.";
+const IGNORE_VARY: &str = "If these fields do not change the answer, this rule uses one copy for \
+                           all their values. Purge the old copy afterwards.";
+const BY_ADDRESS: &str = "If only one person uses each device, this rule tells users apart by \
+                          their address.";
 
 #[derive(Default, Serialize)]
 pub struct Advice {
@@ -25,99 +40,161 @@ struct Suggestion {
 
 /// `request` is `None` if only the URL is known.
 pub fn advise(url: &Url, request: Option<&Recent>, cache: &Explanation) -> Advice {
-    let mut advice = Advice::default();
-    let mut suggest = |purpose, keys: &[&str]| {
-        let text = rule(url, keys);
-        advice.rules.push(Suggestion { purpose, text });
+    let mut adviser = Adviser {
+        url,
+        request,
+        cache,
+        rules: Vec::new(),
     };
-    let method = request.map_or("GET", |it| &it.method);
-    let refusal = not_stored(request.and_then(|it| it.reason)).or(not_stored(cache.reason));
-    let best = cache.variants.first();
-    let finding = match (method, best.and_then(|it| it.fit)) {
+    let finding = match request.map_or("GET", |it| &it.method) {
         _ if cache.reason == Some(NotStored::Rule.token()) => {
-            "The matching rule has bypass = true. Remove that to have this stored.".to_owned()
+            Some("The matching rule has bypass = true. Remove that to have this stored.".into())
         }
-        ("GET" | "HEAD", Some(Fit::Fits)) => match request.map(|it| it.result) {
-            Some(Outcome::Error) => "A copy that can answer this offline is stored now.",
-            _ => "A stored copy can answer this offline.",
+        "GET" | "HEAD" => adviser.for_get(),
+        method @ ("POST" | "OPTIONS" | "PROPFIND" | "REPORT" | "QUERY") => {
+            Some(adviser.for_other_read(method))
         }
-        .to_owned(),
-        ("GET" | "HEAD", Some(Fit::MustRevalidate)) => {
-            suggest(FORCE, &[LIFETIME]);
-            "The stored copy is stale, and may not be used without asking the backend.".to_owned()
-        }
-        ("GET" | "HEAD", Some(Fit::Partial)) => "Only a part of the body is stored.".to_owned(),
-        ("GET" | "HEAD", Some(Fit::OtherVariant)) => {
-            let vary = best.and_then(|it| it.vary.as_deref()).unwrap_or_default();
-            format!("A copy is stored, but for a request with another value of: {vary}.")
-        }
-        ("GET" | "HEAD", Some(Fit::OtherUser)) => {
-            suggest(BY_ADDRESS, &["user = [\"address\"]"]);
-            let names = best.map(|it| it.named_by.join(", ")).unwrap_or_default();
-            format!(
-                "A copy is stored, but for another user, as told by: {names}. A renewed token or \
-                 cookie makes a new user."
-            )
-        }
-        ("GET" | "HEAD", Some(Fit::NotAllowed)) => {
-            "A copy is stored, but under other rules or for a client with other access.".to_owned()
-        }
-        ("GET" | "HEAD", None) if best.is_some() => return advice,
-        ("GET" | "HEAD", None) => {
-            let changing = cache
-                .nearest
-                .as_ref()
-                .and_then(|it| parameters(&it.differences));
-            if let Some(names) = changing {
-                suggest(IGNORE, &[&format!("ignore_query = [{names}]")]);
-            }
-            let is_good = request.is_none_or(|it| it.status < 400 || it.result == Outcome::Error);
-            if is_good && refusal.is_some_and(lifetime_overrides) {
-                suggest(FORCE, &[LIFETIME]);
-            }
-            match cache.why_not {
-                Some(why) => format!("Nothing is stored for this URL: {why}."),
-                None => "Nothing is stored for this URL.".to_owned(),
-            }
-        }
-        _ => return advice,
+        _ => Some("This is a write. It is never answered from a copy, or sent later.".into()),
     };
-    advice.finding = Some(finding);
-    advice
+    let rules = adviser.rules;
+    Advice { finding, rules }
 }
 
-const LIFETIME: &str = "lifetime = \"10m\"";
-const FORCE: &str = "To store it whatever the backend says. Online it may then be 10 minutes old.";
-const IGNORE: &str = "If these parameters do not change the answer. Fetch it once more afterwards.";
-const BY_ADDRESS: &str = "If only one person uses each device. Fetch it once more afterwards.";
-
-fn lifetime_overrides(refusal: NotStored) -> bool {
-    use NotStored::{Authorization, NoFreshness, NoStore, Private, Status};
-    matches!(
-        refusal,
-        NoStore | Private | Authorization | Status | NoFreshness
-    )
+struct Adviser<'a> {
+    url: &'a Url,
+    request: Option<&'a Recent>,
+    cache: &'a Explanation,
+    rules: Vec<Suggestion>,
 }
 
-/// The names as the items of a TOML list, if only parameters differ and a pattern can name each.
-fn parameters(differences: &[Difference]) -> Option<String> {
+impl Adviser<'_> {
+    fn has_failed(&self) -> bool {
+        self.request.is_some_and(|it| it.result == Outcome::Error)
+    }
+
+    fn reason(&self) -> Option<NotStored> {
+        not_stored(self.request.and_then(|it| it.reason))
+    }
+
+    fn for_get(&mut self) -> Option<String> {
+        let Some(best) = self.cache.variants.first() else {
+            return Some(self.with_no_copy());
+        };
+        Some(match best.fit? {
+            Fit::Fits if self.has_failed() => "A copy that can answer this is stored now.".into(),
+            Fit::Fits => "A stored copy can answer this offline.".into(),
+            Fit::MustRevalidate => {
+                self.suggest(RECORD, "record = true");
+                "The stored copy is stale, and may not be used without asking the backend.".into()
+            }
+            Fit::Partial => "Only a part of the body is stored.".into(),
+            Fit::OtherVariant => {
+                let vary = best.vary.as_deref().unwrap_or_default();
+                let names = vary.split(',').map(|name| name.trim().to_ascii_lowercase());
+                let names = names.filter(|name| !is_secret(name) && name != "accept-encoding");
+                self.suggest_list(IGNORE_VARY, "ignore_vary", names.collect());
+                format!("A copy is stored, but for a request that differs in one of: {vary}.")
+            }
+            Fit::OtherUser => self.for_other_user(&best.named_by),
+            Fit::NotAllowed => {
+                "A copy is stored, but under other rules or for a client with other access.".into()
+            }
+            Fit::SameMethod | Fit::OtherMethod => self.with_no_copy(),
+        })
+    }
+
+    fn for_other_user(&mut self, named_by: &[String]) -> String {
+        if !named_by.iter().any(|name| name == "address") {
+            self.suggest(BY_ADDRESS, "user = [\"address\"]");
+        }
+        format!(
+            "A copy is stored, but for another user, as told by: {}. When that changes, as a \
+             renewed token does, the client counts as a new user.",
+            named_by.join(", ")
+        )
+    }
+
+    fn with_no_copy(&mut self) -> String {
+        use NotStored::{Authorization, NoFreshness, NoStore, Private, Refused, Status};
+        let nearest = self.cache.nearest.as_ref();
+        let changing = nearest.and_then(|it| parameter_names(&it.differences));
+        self.suggest_list(IGNORE_QUERY, "ignore_query", changing.unwrap_or_default());
+        let refusal = self.reason().or(not_stored(self.cache.reason));
+        let is_good = self.has_failed() || self.request.is_none_or(|it| it.status < 400);
+        match refusal.filter(|_| is_good) {
+            Some(NoStore | Private | Authorization | Status | NoFreshness) => {
+                self.suggest(RECORD, "record = true");
+                self.suggest(FORCE, "lifetime = \"10m\"");
+            }
+            Some(Refused | NotStored::RequestNoStore | NotStored::VaryStar) => {
+                self.suggest(RECORD, "record = true");
+            }
+            _ => {}
+        }
+        let why = refusal.filter(|it| *it != NotStored::OfflineCopy).map_or(
+            "it has not been fetched, or has been evicted or purged since",
+            NotStored::sentence,
+        );
+        format!("Nothing is stored for this URL: {why}.")
+    }
+
+    /// Such a request is matched by its body, which is not kept, so less can be told of it.
+    fn for_other_read(&mut self, method: &str) -> String {
+        let best = self.cache.variants.first();
+        let is_post = method == "POST";
+        let mut finding = match (self.reason(), best.and_then(|it| it.fit)) {
+            (Some(NotStored::OfflineCopy), Some(Fit::SameMethod)) => {
+                return "A recorded copy can answer this offline.".into();
+            }
+            (Some(long @ NotStored::LongRequest), _) => {
+                return format!("It has no copy: {}.", long.sentence());
+            }
+            (_, Some(Fit::OtherUser)) => {
+                return self.for_other_user(best.map_or(&[], |it| &it.named_by));
+            }
+            (_, Some(Fit::SameMethod)) => format!(
+                "Answers to {method} are recorded for this URL, but each only for the very same \
+                 request, with the same body."
+            ),
+            _ => {
+                self.suggest(RECORD, "record = true");
+                if is_post {
+                    self.suggest(POST_IS_READ, "record = true\npost_is_read = true");
+                }
+                format!("An answer to {method} is kept only by recording, and this has none.")
+            }
+        };
+        if is_post {
+            finding += " A POST is recorded if it is a GraphQL query or a rule calls it a read. Any \
+                        other is a write, and is never answered from a copy.";
+        }
+        finding
+    }
+
+    /// Suggests a rule for this URL's path alone, under any query.
+    fn suggest(&mut self, purpose: &'static str, keys: &str) {
+        let (host, path) = (quoted(self.url.authority()), quoted(self.url.path()));
+        let text = format!("[[rules]]\nhost = {host}\npath = {path}\n{keys}\n");
+        self.rules.push(Suggestion { purpose, text });
+    }
+
+    fn suggest_list(&mut self, purpose: &'static str, key: &str, items: Vec<String>) {
+        if !items.is_empty() {
+            let items: Vec<_> = items.iter().map(|item| quoted(item)).collect();
+            self.suggest(purpose, &format!("{key} = [{}]", items.join(", ")));
+        }
+    }
+}
+
+/// `None` unless only parameters differ, and a pattern can name each one alone.
+fn parameter_names(differences: &[Difference]) -> Option<Vec<String>> {
     let name = |it: &Difference| {
         let written = it.asked.as_ref().or(it.stored.as_ref())?;
         let name = percent_decode_str(written.split('=').next()?).decode_utf8_lossy();
         let is_plain = !name.is_empty() && !name.contains(['*', ',']);
-        (it.part == UrlPart::Parameter && is_plain).then(|| quoted(&name))
+        (it.part == UrlPart::Parameter && is_plain).then(|| name.into_owned())
     };
-    let names: Vec<_> = differences.iter().map(name).collect::<Option<_>>()?;
-    Some(names.join(", "))
-}
-
-/// A rule for this URL's path alone, under any query.
-fn rule(url: &Url, keys: &[&str]) -> String {
-    let (host, path) = (quoted(url.authority()), quoted(url.path()));
-    format!(
-        "[[rules]]\nhost = {host}\npath = {path}\n{}\n",
-        keys.join("\n")
-    )
+    differences.iter().map(name).collect()
 }
 
 /// A basic string of TOML, which no text can break out of.

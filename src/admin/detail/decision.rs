@@ -6,6 +6,8 @@ use super::not_stored;
 use crate::cache::{CacheStatus, Forward, Outcome};
 use crate::proxy::Captured;
 
+const OFFLINE_COPY: &str = "offline-copy";
+
 pub fn sentences(captured: &Captured) -> Vec<String> {
     let (reason, mut all) = (captured.row.reason, Vec::new());
     match (&captured.cache, captured.body()) {
@@ -25,7 +27,7 @@ pub fn sentences(captured: &Captured) -> Vec<String> {
     }
     all.extend(reason.map(
         |reason| match (not_stored(Some(reason)), of_reason(reason)) {
-            (Some(why), _) => format!("Not stored: {}.", why.sentence()),
+            (Some(why), None) => format!("Not stored: {}.", why.sentence()),
             (_, Some(sentence)) => sentence.to_owned(),
             _ => format!("The reason: {}.", reason.replace(['-', '_'], " ")),
         },
@@ -56,6 +58,7 @@ fn of_cache(cache: &CacheStatus) -> Vec<String> {
             _ => format!(", stale for {span}"),
         }
     });
+    let time = time.filter(|_| cache.detail != Some(OFFLINE_COPY));
     let done = match cache.outcome {
         _ if cache.collapsed => Some("Shared the answer to another client's request"),
         Outcome::Hit | Outcome::Stale => Some("Answered from the store"),
@@ -67,9 +70,10 @@ fn of_cache(cache: &CacheStatus) -> Vec<String> {
     all
 }
 
-/// For the reasons of the access log, other than those for not storing.
+/// For the reasons of the access log that do not say why nothing was stored.
 fn of_reason(reason: &str) -> Option<&'static str> {
     Some(match reason {
+        OFFLINE_COPY => "It is an offline copy, which answers only when there is no backend.",
         "stale-offline" => "The offline switch was on.",
         "stale-backend-gone" => "The backend could not be reached.",
         "stale-backend-slow" => "The backend did not answer within link.deadline.",

@@ -68,7 +68,7 @@ fn masked_value(name: &str, value: &str) -> String {
     }
 }
 
-fn is_secret(lower_name: &str) -> bool {
+pub fn is_secret(lower_name: &str) -> bool {
     SECRET_WORDS.iter().any(|word| lower_name.contains(word))
 }
 

@@ -31,7 +31,8 @@ pub struct Row {
 impl Row {
     fn new(recent: Recent, user_agent: Option<String>) -> Self {
         Self {
-            why_not: not_stored(recent.reason).map(NotStored::sentence),
+            why_not: (not_stored(recent.reason).filter(|it| *it != NotStored::OfflineCopy))
+                .map(NotStored::sentence),
             recent,
             user_agent,
         }
@@ -50,6 +51,8 @@ pub struct Detail {
     request_fields: Vec<(String, String)>,
     response_fields: Vec<(String, String)>,
     fields_are_cut: bool,
+    /// Of the request's fields only User-Agent was kept.
+    is_brief: bool,
     /// The start of the body that the client got is kept.
     has_body: bool,
     /// As things stand now. `None` for a tunnel, a refused request and a URL that was cut.
@@ -65,7 +68,9 @@ pub fn rows(proxy: &Proxy) -> Vec<Row> {
 
 /// The request as the cache would see it if it came again, under today's rules.
 fn query_of(proxy: &Proxy, captured: &Captured) -> Option<Query> {
-    let reach = captured.reach.filter(|_| !captured.url_is_cut)?;
+    let reach = captured
+        .reach
+        .filter(|_| !captured.url_is_cut && !captured.is_brief)?;
     let (mut head, ()) = Request::new(()).into_parts();
     head.method = captured.row.method.parse().ok()?;
     captured.request_fields().append_to(&mut head.headers);
@@ -82,12 +87,15 @@ pub async fn of_request(proxy: &Proxy, captured: Captured) -> Detail {
         let explanation = proxy.cache().explain_request(&query).await;
         advice = advise(&query.url, Some(&captured.row), &explanation);
         cache = Some(explanation);
+    } else if let Some(url) = url.filter(|_| captured.is_brief && !captured.url_is_cut) {
+        cache = Some(proxy.cache().explain(&url).await);
     }
     Detail {
         decision: decision::sentences(&captured),
         request_fields: masked(&request, &credentials),
         response_fields: masked(&response, &credentials),
         fields_are_cut: captured.fields_are_cut,
+        is_brief: captured.is_brief,
         has_body: captured.body().is_some_and(|body| !body.is_empty()),
         request: Some(Row::new(
             captured.row,
@@ -106,6 +114,7 @@ pub async fn of_url(proxy: &Proxy, url: &Url) -> Detail {
         request_fields: Vec::new(),
         response_fields: Vec::new(),
         fields_are_cut: false,
+        is_brief: false,
         has_body: false,
         advice: advise(url, None, &explanation),
         cache: Some(explanation),
@@ -143,6 +152,7 @@ pub fn as_warm(proxy: &Proxy, captured: &Captured) -> Option<Warm> {
     Some(Warm {
         headers: fields.iter().filter_map(header).collect(),
         remote: query.reach == Reach::Remote,
+        client: Some(captured.row.client),
         ..Warm::plain(query.url)
     })
 }

@@ -1,5 +1,7 @@
 //! The messages of `/api/warm`, which takes one URL. `pannier warm` follows what it finds.
 
+use std::net::IpAddr;
+
 use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +23,9 @@ pub struct Warm {
     /// Reach only what a remote client may.
     #[serde(default)]
     pub remote: bool,
+    /// The client on whose behalf it is fetched, for `user = ["address"]`.
+    #[serde(skip)]
+    pub client: Option<IpAddr>,
 }
 
 impl Warm {
@@ -32,6 +37,7 @@ impl Warm {
             listing: None,
             links: false,
             remote: false,
+            client: None,
         }
     }
 }

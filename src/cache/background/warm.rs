@@ -1,5 +1,6 @@
 //! Fetches ahead of need, when the user asks for it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -34,6 +35,8 @@ pub struct WarmRequest {
     pub listing: bool,
     /// A backend elsewhere named the URL, so it may reach no more than a remote client may.
     pub remote: bool,
+    /// The client on whose behalf it is fetched, for `user = ["address"]`.
+    pub client: Option<IpAddr>,
     /// Hand back the body of a page, stylesheet, playlist or listing.
     pub read: bool,
 }
@@ -46,6 +49,7 @@ impl WarmRequest {
             fields: Fields::default(),
             listing: false,
             remote: false,
+            client: None,
             read: false,
         }
     }
@@ -146,7 +150,9 @@ impl Background {
         }
         Arc::new(Query {
             purpose: Purpose::Warm(request.most_bytes),
-            ..self.rules.query(request.url.clone(), head, reach, None)
+            ..self
+                .rules
+                .query(request.url.clone(), head, reach, request.client)
         })
     }
 

@@ -154,6 +154,7 @@ impl Warmer {
             },
             links: !matches!(job.step, Step::Describe(_)),
             remote: job.remote,
+            client: None,
         };
         let report: WarmReport = self.client.post("warm", &warm).await?;
         let is_stored = !matches!(report.result, Warmed::Failed { .. } | Warmed::OverBudget);

@@ -142,7 +142,7 @@ fn an_offline_miss_says_why_a_copy_of_its_url_did_not_answer() {
 #[test]
 fn fetch_now_sends_a_get_again_whole_and_as_its_user_but_never_a_write() {
     let backend = Backend::start(|_| Answer::ok(&["ETag: \"1\""], "mine"));
-    let proxy = Proxy::start(&[]);
+    let proxy = Proxy::start(&["cache.user=address,cookie:sid"]);
     let (url, user) = (backend.url("/"), "Cookie: sid=1");
     go_offline(&proxy, true);
     let read = detail_of(&proxy, || proxy.get(&url, &[user, "Range: bytes=0-1"]));
@@ -159,4 +159,59 @@ fn fetch_now_sends_a_get_again_whole_and_as_its_user_but_never_a_write() {
     go_offline(&proxy, true);
     assert_eq!(proxy.get(&url, &[user]).text(), "mine");
     assert_eq!(proxy.get(&url, &["Cookie: sid=2"]).status(), 504);
+}
+
+#[test]
+fn the_suggested_rule_makes_a_failed_request_work_offline() {
+    let backend = Backend::start(|request| match request.path() {
+        "/shaped" => Answer::ok(&[FRESH, "Vary: X-Shape, Accept-Encoding"], "body"),
+        "/mine" => Answer::ok(&["ETag: \"1\""], "body"),
+        _ => Answer::ok(&["Cache-Control: no-store"], "body"),
+    });
+    for (method, path, [online, offline], key) in [
+        ("GET", "/api", ["A: 1"; 2], "record"),
+        ("PROPFIND", "/dav/", ["Depth: 1"; 2], "record"),
+        ("POST", "/search", ["A: 1"; 2], "post_is_read"),
+        (
+            "GET",
+            "/shaped",
+            ["X-Shape: 1", "X-Shape: 2"],
+            "ignore_vary",
+        ),
+        ("GET", "/mine", ["Cookie: a=1", "Cookie: a=2"], "address"),
+    ] {
+        let proxy = Proxy::start(&[]);
+        let ask = |field| proxy.request(method, &backend.url(path), &[field], b"");
+        let trip = || {
+            go_offline(&proxy, false);
+            detail_of(&proxy, || ask(online));
+            go_offline(&proxy, true);
+            detail_of(&proxy, || ask(offline))
+        };
+        let failed = trip();
+        assert_eq!(failed["request"]["status"], 504, "{path}");
+        adopt(&proxy, &failed, key);
+        api(&proxy, "POST /api/purge", r#"{"select":"all"}"#);
+        let mended = trip();
+        assert_eq!(mended["request"]["status"], 200, "{path}");
+        let finding = mended["advice"]["finding"].as_str().unwrap();
+        assert!(finding.contains("can answer this offline"), "{mended:#}");
+    }
+}
+
+#[test]
+fn a_hits_request_fields_are_kept_only_while_somebody_watches() {
+    let backend = Backend::start(|_| Answer::ok(&[FRESH], "body"));
+    let proxy = Proxy::start(&[]);
+    let ask = || proxy.get(&backend.url("/"), &["User-Agent: app", "X-Mine: 1"]);
+    detail_of(&proxy, ask);
+    let watched = detail_of(&proxy, ask);
+    assert!(watched["request_fields"].to_string().contains("x-mine"));
+    let unwatched = detail_of(&proxy, || {
+        proxy.advance(600);
+        ask();
+        ask()
+    });
+    assert_eq!(unwatched["request_fields"], json!([["user-agent", "app"]]));
+    assert_eq!(unwatched["cache"]["variants"][0]["length"], 4);
 }

@@ -6,8 +6,8 @@ use std::process::{Child, ChildStderr, Stdio};
 
 use serde_json::Value;
 
-use super::{attempt, pannier, refuses, says};
-use crate::harness::Proxy;
+use super::{attempt, files, pannier, refuses, says};
+use crate::harness::{Proxy, eventually};
 
 struct Daemon {
     child: Child,
@@ -129,4 +129,29 @@ fn added_hosts_outlast_a_restart_and_removed_ones_return_only_if_configured() {
     assert_eq!(list(&proxy), "api.test\nb.test:8443\n");
     proxy.restart();
     assert_eq!(list(&proxy), "*.cdn.test\napi.test\nb.test:8443\n");
+}
+
+#[test]
+fn recording_shows_while_it_is_on_and_one_command_forgets_its_copies() {
+    let (backend, mut proxy) = (files(), Proxy::start(&[]));
+    let (secret, public) = (backend.url("/secret/10"), backend.url("/a/10"));
+    let shows = |proxy: &Proxy, command, text| attempt(proxy, &[command]).unwrap().contains(text);
+    assert!(!shows(&proxy, "status", "ecording"));
+    says(&proxy, &["record", "on"], &["Recording is on"]);
+    proxy.restart();
+    says(&proxy, &["record"], &["Recording is on"]);
+    says(
+        &proxy,
+        &["status"],
+        &[", recording", "purge --offline-copies"],
+    );
+    for url in [&public, &secret] {
+        proxy.get(url, &[]);
+    }
+    eventually("the copy is listed", || shows(&proxy, "ls", "offline only"));
+    says(&proxy, &["status", &secret], &["an offline copy"]);
+
+    says(&proxy, &["record", "off"], &["Recording is off"]);
+    says(&proxy, &["purge", "--offline-copies"], &["Purged 1 entry"]);
+    assert!(shows(&proxy, "ls", &public) && !shows(&proxy, "ls", &secret));
 }

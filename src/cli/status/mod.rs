@@ -2,6 +2,8 @@
 //!
 //! The types here are the parts of the API's answers that are printed.
 
+mod explanation;
+
 use std::cmp::Reverse;
 use std::time::Duration;
 
@@ -10,8 +12,6 @@ use serde::Deserialize;
 use super::client::{Target, block_on, url};
 use super::{counted, print};
 use crate::admin::wire::{LinkUse, Traffic};
-use crate::hints::Hint;
-use crate::message::Url;
 use crate::text::{printable, show_count, show_size};
 use crate::upstream::BackendLink;
 
@@ -37,6 +37,12 @@ struct Status {
     writable: bool,
     offline: bool,
     metered: bool,
+    #[serde(default)]
+    recording: bool,
+    #[serde(default)]
+    recording_rules: Vec<String>,
+    #[serde(default)]
+    captive_portal: bool,
     traffic: Traffic,
     #[serde(default)]
     link: LinkUse,
@@ -85,47 +91,6 @@ struct Miss {
     url: String,
 }
 
-#[derive(Deserialize)]
-struct Explanation {
-    rule: Option<String>,
-    key: String,
-    mode: String,
-    partition: String,
-    forced_lifetime_seconds: Option<u64>,
-    why_not: Option<String>,
-    variants: Vec<Variant>,
-    nearest: Option<Nearest>,
-}
-
-#[derive(Deserialize)]
-struct Nearest {
-    url: String,
-    differences: Vec<Difference>,
-}
-
-#[derive(Deserialize)]
-struct Difference {
-    part: String,
-    asked: Option<String>,
-    stored: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Variant {
-    status: u16,
-    length: u64,
-    held: u64,
-    ttl: i64,
-    pinned: bool,
-    private: bool,
-    #[serde(default)]
-    named_by: Vec<String>,
-    #[serde(default)]
-    format_1: bool,
-    vary: Option<String>,
-    hint: Option<Hint>,
-}
-
 pub fn run(args: Args) -> anyhow::Result<()> {
     let client = args.target.locate()?;
     let url = args.url.as_deref().map(url).transpose()?;
@@ -135,7 +100,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
     let lines = match url {
         _ if args.json => return print(format!("{answer:#}\n")),
-        Some(url) => explanation(&url, serde_json::from_value(answer)?),
+        Some(url) => explanation::lines(&url, serde_json::from_value(answer)?),
         None => summary(serde_json::from_value(answer)?, &client.dashboard_link()?),
     };
     // URLs and reasons come from traffic, and must not drive the terminal.
@@ -172,6 +137,7 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
         (!status.writable, "not storing: the disk refuses writes"),
         (status.offline, "offline"),
         (status.metered, "metered"),
+        (status.recording, "recording"),
     ] {
         if state {
             heading += &format!(", {word}");
@@ -184,9 +150,9 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
         show_size(totals.bytes_saved),
         show_size(totals.bytes_served),
     );
-    let mut lines = vec![
-        heading,
-        String::new(),
+    let mut lines = vec![heading, String::new()];
+    lines.extend(notices(&status));
+    lines.extend([
         row("Dashboard", dashboard),
         row(
             "Requests",
@@ -198,7 +164,7 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
         ),
         row("Hit ratio", percent(totals.hits, totals.lookups)),
         row("Saved", format!("{saved} of {served} served")),
-    ];
+    ]);
     lines.extend(link_use(&status.link));
     lines.extend(status.partitions.into_iter().flat_map(league));
 
@@ -237,12 +203,38 @@ fn summary(status: Status, dashboard: &str) -> Vec<String> {
     lines
 }
 
+/// The states that a user must not overlook.
+fn notices(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    let recording = match &status.recording_rules[..] {
+        _ if status.recording => Some("is on (`pannier record off` ends it)".to_owned()),
+        [] => None,
+        rules => Some(format!("is on for the URLs of: {}", rules.join(", "))),
+    };
+    if let Some(recording) = recording {
+        let forget = "`pannier purge --offline-copies` forgets them";
+        lines.extend([
+            row("Recording", recording),
+            row(
+                "",
+                "answers are kept on disk even if their backends said not to;",
+            ),
+            row("", forget),
+        ]);
+    }
+    if status.captive_portal {
+        let portal = "a captive portal wants a sign-in; until then no plain HTTP answer is stored";
+        lines.push(row("Network", portal));
+    }
+    lines
+}
+
 fn link_use(link: &LinkUse) -> [String; 2] {
     let (received, sent) = (show_size(link.received), show_size(link.sent));
     let speed = (link.bytes_per_second).map(|it| format!(", lately at {}/s", show_size(it)));
     let mut saved = show_size(link.saved());
     saved += &match link.seconds_saved {
-        Some(seconds @ ..60.0) => format!(", or about {seconds:.1}s at that speed"),
+        Some(..1.0) => ", or under 1s at that speed".to_owned(),
         Some(seconds) => format!(", or about {} at that speed", span(seconds as u64)),
         None => String::new(),
     };
@@ -308,64 +300,4 @@ fn league(mut partition: Partition) -> Vec<String> {
         ])
     }));
     lines
-}
-
-fn explanation(url: &Url, it: Explanation) -> Vec<String> {
-    let mut lines = vec![row("URL", url.as_str())];
-    lines.extend((it.key != url.as_str()).then(|| row("Cache key", &it.key)));
-    lines.push(row("Rule", it.rule.as_deref().unwrap_or("none matches")));
-    lines.push(row("Partition", &it.partition));
-    lines.push(row(
-        "Consistency",
-        match it.forced_lifetime_seconds {
-            Some(seconds) => format!("a forced lifetime of {}", span(seconds)),
-            None => it.mode,
-        },
-    ));
-    lines.extend(it.why_not.map(|why| row("Stored", format!("no: {why}"))));
-    if let Some(nearest) = it.nearest {
-        lines.push(row("Nearest", nearest.url));
-        lines.extend(nearest.differences.into_iter().map(|it| {
-            let [asked, stored] = [it.asked, it.stored].map(|it| it.unwrap_or("none".into()));
-            row(
-                "Differs",
-                format!("{}: {asked} here, {stored} there", it.part),
-            )
-        }));
-    }
-    for variant in it.variants {
-        let mut facts = vec![format!("yes: status {}", variant.status)];
-        facts.push(match variant.held < variant.length {
-            true => format!(
-                "{} of {}",
-                show_size(variant.held),
-                show_size(variant.length)
-            ),
-            false => show_size(variant.length),
-        });
-        let state = if variant.ttl > 0 { "fresh" } else { "stale" };
-        facts.push(format!("{state} for {}", span(variant.ttl.unsigned_abs())));
-        facts.extend(variant.pinned.then(|| "pinned".to_owned()));
-        facts.extend(variant.private.then(|| match &variant.named_by[..] {
-            [] => "personal".to_owned(),
-            names => format!("personal ({})", names.join(", ")),
-        }));
-        let format_1 = "from format 1, so served only under the offline switch";
-        facts.extend(variant.format_1.then(|| format_1.to_owned()));
-        facts.extend(variant.vary.map(|vary| format!("varies by {vary}")));
-        lines.push(row("Stored", facts.join(", ")));
-        lines.extend(variant.hint.map(|hint| row("Hint", hint.to_string())));
-    }
-    lines
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_an_estimate_shows_a_margin() {
-        let shown = [0.0, 0.0001, 0.023].map(|margin| with_margin("50.0%".into(), margin));
-        assert_eq!(shown, ["50.0%", "50.0% ±0.1", "50.0% ±2.3"]);
-    }
 }
