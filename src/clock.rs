@@ -80,28 +80,35 @@ impl From<Seconds> for Duration {
     }
 }
 
-/// One reading of the clock, in milliseconds since the Unix epoch.
+/// One reading of the clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Now {
-    /// What the machine believes: for comparing with dates that peers send.
-    pub wall: u64,
-    /// For ages. It follows the wall clock forwards (a suspend stops the monotonic clock) and the
-    /// monotonic clock when the wall clock is set back, so it never shows less time than has passed.
-    pub steady: u64,
+    wall: Timestamp,
+    steady: Timestamp,
 }
 
 impl Now {
-    pub fn wall(self) -> Timestamp {
-        Timestamp(self.wall)
+    pub const fn from_millis(wall: u64, steady: u64) -> Self {
+        Self {
+            wall: Timestamp(wall),
+            steady: Timestamp(steady),
+        }
     }
 
+    /// What the machine believes: for comparing with dates that peers send.
+    pub fn wall(self) -> Timestamp {
+        self.wall
+    }
+
+    /// For ages. It follows the wall clock forwards (a suspend stops the monotonic clock) and the
+    /// monotonic clock when the wall clock is set back, so it never shows less time than has passed.
     pub fn steady(self) -> Timestamp {
-        Timestamp(self.steady)
+        self.steady
     }
 
     /// The wall time in the form that date formatters take.
     pub fn system_time(self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.wall)
+        SystemTime::UNIX_EPOCH + self.wall.since(Timestamp::EPOCH)
     }
 }
 
@@ -159,18 +166,12 @@ impl Clock {
         let by_monotonic = state.steady_origin.load(Relaxed) + elapsed;
         if by_wall > by_monotonic + JITTER_MS {
             state.steady_origin.fetch_max(by_wall - elapsed, Relaxed);
-            return Now {
-                wall,
-                steady: by_wall,
-            };
+            return Now::from_millis(wall, by_wall);
         }
         if by_monotonic > by_wall + JITTER_MS {
             state.lead.fetch_max(by_monotonic - wall, Relaxed);
         }
-        Now {
-            wall,
-            steady: by_monotonic,
-        }
+        Now::from_millis(wall, by_monotonic)
     }
 
     /// Carries on from `last`, the final reading of an earlier run.
@@ -178,13 +179,13 @@ impl Clock {
         /// A wall clock set back while nothing ran hides how long that was: assume long enough
         /// for every lifetime to have ended.
         const UNKNOWN_GAP_MS: u64 = (1 << 31) * 1000;
-        let mut lead = last.steady.saturating_sub(last.wall);
+        let mut lead = millis(last.steady.since(last.wall));
         if lead <= JITTER_MS {
             lead = 0;
         }
-        let wall = self.now().wall;
-        if wall + 1000 < last.wall {
-            lead = lead.saturating_add(last.wall - wall + UNKNOWN_GAP_MS);
+        let set_back = millis(last.wall.since(self.now().wall));
+        if set_back > 1000 {
+            lead = lead.saturating_add(set_back + UNKNOWN_GAP_MS);
         }
         self.0.lead.fetch_max(lead.min(u64::MAX / 4), Relaxed);
     }
@@ -206,7 +207,7 @@ pub fn millis(time: Duration) -> u64 {
     time.as_secs().min(1 << 40) * 1000 + u64::from(time.subsec_millis())
 }
 
-pub fn unix_millis(time: SystemTime) -> u64 {
+fn unix_millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH)
         .map_or(0, millis)
 }
@@ -272,7 +273,7 @@ mod tests {
     fn a_suspend_counts_as_time_passed() {
         let clock = at(1000);
         clock.jump(60_000);
-        assert_eq!(clock.now().steady, 1_060_000);
+        assert_eq!(clock.now().steady.0, 1_060_000);
     }
 
     #[test]
@@ -280,31 +281,19 @@ mod tests {
         let clock = at(1000);
         clock.jump(-500_000);
         clock.advance(Duration::from_secs(10));
-        assert_eq!(
-            clock.now(),
-            Now {
-                wall: 510_000,
-                steady: 1_010_000
-            }
-        );
+        assert_eq!(clock.now(), Now::from_millis(510_000, 1_010_000));
         clock.jump(60_000);
-        assert_eq!(clock.now().steady, 1_070_000);
+        assert_eq!(clock.now().steady.0, 1_070_000);
     }
 
     #[test]
     fn a_restart_keeps_the_lead_and_distrusts_a_clock_set_back() {
         let clock = at(600);
-        clock.resume(Now {
-            wall: 500_000,
-            steady: 900_000,
-        });
-        assert_eq!(clock.now().steady, 1_000_000);
+        clock.resume(Now::from_millis(500_000, 900_000));
+        assert_eq!(clock.now().steady.0, 1_000_000);
 
         let clock = at(100);
-        clock.resume(Now {
-            wall: 500_000,
-            steady: 500_000,
-        });
-        assert!(clock.now().steady > 500_000 + 10 * 365 * 86_400_000);
+        clock.resume(Now::from_millis(500_000, 500_000));
+        assert!(clock.now().steady.0 > 500_000 + 10 * 365 * 86_400_000);
     }
 }

@@ -1,6 +1,7 @@
 //! A server certificate for each intercepted host, made on demand and kept for a while.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use moka::sync::Cache;
 use rcgen::KeyPair;
@@ -10,12 +11,12 @@ use rustls::server::{ServerSessionMemoryCache, StoresServerSessions};
 
 use super::ca::{Ca, CaError};
 use super::crypto::{generate_key, provider};
-use crate::clock::Now;
+use crate::clock::{Now, Timestamp};
 
 const MAX_LEAVES: u64 = 1024;
 const MAX_SESSIONS: usize = 1024;
 /// Long before its 30 days are over.
-const RENEW_AFTER_MS: u64 = 7 * 86_400_000;
+const RENEW_AFTER: Duration = Duration::from_secs(7 * 86_400);
 
 pub struct Leaves {
     ca: Ca,
@@ -23,7 +24,7 @@ pub struct Leaves {
     key: KeyPair,
     sessions: Arc<dyn StoresServerSessions>,
     /// With the wall time at which each was made.
-    configs: Cache<String, (Arc<ServerConfig>, u64)>,
+    configs: Cache<String, (Arc<ServerConfig>, Timestamp)>,
 }
 
 impl Leaves {
@@ -39,7 +40,7 @@ impl Leaves {
     /// How to answer a client as `host`, in HTTP/2 or HTTP/1.
     pub fn config(&self, host: &str, now: Now) -> Result<Arc<ServerConfig>, CaError> {
         if let Some((config, made)) = self.configs.get(host)
-            && (made..made + RENEW_AFTER_MS).contains(&now.wall)
+            && (made..made + RENEW_AFTER).contains(&now.wall())
         {
             return Ok(config);
         }
@@ -53,15 +54,13 @@ impl Leaves {
         config.session_storage = self.sessions.clone();
         let config = Arc::new(config);
         self.configs
-            .insert(host.to_owned(), (config.clone(), now.wall));
+            .insert(host.to_owned(), (config.clone(), now.wall()));
         Ok(config)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use rustls::RootCertStore;
     use rustls::client::WebPkiServerVerifier;
     use rustls::client::danger::ServerCertVerifier;
@@ -71,7 +70,7 @@ mod tests {
 
     fn day(number: u64) -> Now {
         let wall = (20_000 + number) * 86_400_000;
-        Now { wall, steady: wall }
+        Now::from_millis(wall, wall)
     }
 
     fn leaves() -> Leaves {
@@ -90,7 +89,7 @@ mod tests {
             let leaf = ca.issue(host, &key, day(0).system_time()).unwrap();
             let accepts = |name: &str, now: Now| {
                 let name = ServerName::try_from(name).unwrap();
-                let now = UnixTime::since_unix_epoch(Duration::from_millis(now.wall));
+                let now = UnixTime::since_unix_epoch(now.wall().since(Timestamp::EPOCH));
                 let verdict = verifier.verify_server_cert(&leaf, &[], &name, &[], now);
                 verdict.is_ok()
             };

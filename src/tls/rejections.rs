@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::clock::{Now, millis};
+use crate::clock::{Now, Timestamp};
 
 pub const REJECTION_MEMORY: Duration = Duration::from_secs(300);
 const MAX_CLIENTS: usize = 4096;
@@ -36,13 +36,13 @@ impl Verdict {
 
 /// Each verdict with the steady time at which it lapses.
 #[derive(Default)]
-pub struct Rejections(Mutex<HashMap<Client, (Verdict, u64)>>);
+pub struct Rejections(Mutex<HashMap<Client, (Verdict, Timestamp)>>);
 
 impl Rejections {
     pub fn must_tunnel(&self, client: &Client, now: Now) -> bool {
         let verdicts = self.0.lock();
         let verdict = verdicts.get(client);
-        verdict.is_some_and(|&(verdict, until)| verdict.means_tunnel() && now.steady < until)
+        verdict.is_some_and(|&(verdict, until)| verdict.means_tunnel() && now.steady() < until)
     }
 
     /// The client sent a request.
@@ -78,18 +78,18 @@ impl Rejections {
         let mut verdicts = self.0.lock();
         let live = verdicts
             .get(client)
-            .filter(|(_, until)| now.steady < *until);
+            .filter(|(_, until)| now.steady() < *until);
         let before = live.map(|&(verdict, _)| verdict);
         let verdict = next(before);
         if before == Some(verdict) {
             return false;
         }
         if verdicts.len() >= MAX_CLIENTS {
-            let mut ends: Vec<u64> = verdicts.values().map(|&(_, until)| until).collect();
+            let mut ends: Vec<Timestamp> = verdicts.values().map(|&(_, until)| until).collect();
             let median = *ends.select_nth_unstable(MAX_CLIENTS / 2).1;
             verdicts.retain(|_, (_, until)| *until > median);
         }
-        let until = now.steady + millis(REJECTION_MEMORY);
+        let until = now.steady() + REJECTION_MEMORY;
         verdicts.insert(client.clone(), (verdict, until));
         verdict.means_tunnel() && !before.is_some_and(Verdict::means_tunnel)
     }
@@ -101,7 +101,7 @@ mod tests {
 
     fn at(seconds: u64) -> Now {
         let steady = seconds * 1000;
-        Now { wall: 0, steady }
+        Now::from_millis(0, steady)
     }
 
     fn client(host: &str, stack: u64) -> Client {
@@ -137,7 +137,7 @@ mod tests {
     fn the_oldest_verdicts_make_room() {
         let rejections = Rejections::default();
         for steady in 0..10_000 {
-            rejections.refused(&client("a", steady), Now { wall: 0, steady });
+            rejections.refused(&client("a", steady), Now::from_millis(0, steady));
         }
         assert!(rejections.0.lock().len() <= MAX_CLIENTS);
         assert!(rejections.must_tunnel(&client("a", 9000), at(10)));

@@ -94,3 +94,18 @@ fn destination_and_if_reach_the_backend_under_its_own_address() {
     let condition = format!("<{base}/a> (<urn:lock>) </base/d> ([\"1\"])");
     assert_eq!(seen.header("if"), Some(condition));
 }
+
+#[test]
+fn a_move_to_the_sidecars_address_invalidates_its_destination() {
+    let backend = Backend::start(|_| Answer::ok(&[FRESH], ""));
+    let proxy = sidecar(&backend, "/base");
+    let read = || ask(&proxy, "cache.test", "GET /b", &[]).result();
+    assert_eq!([read(), read()], ["miss", "hit"]);
+    ask(
+        &proxy,
+        "cache.test",
+        "MOVE /a",
+        &["Destination: http://cache.test/b"],
+    );
+    assert_eq!(read(), "miss");
+}

@@ -219,3 +219,24 @@ fn one_purge_removes_just_the_entries_of_unknown_users() {
     assert_eq!(proxy.get(url, &[ANN]).status(), 504);
     assert_eq!(proxy.get("http://127.0.0.1:1/asset", &[]).status(), 200);
 }
+
+#[test]
+fn what_comes_over_an_ntlm_login_goes_to_that_client_connection_alone() {
+    // Each connection has a thread of its own, so this is the state of one connection.
+    thread_local!(static SIGNED_IN: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+    let backend = Backend::start(|request| {
+        SIGNED_IN.set(SIGNED_IN.get() || request.header("authorization").is_some());
+        match SIGNED_IN.get() {
+            true => Answer::ok(&["Cache-Control: public, max-age=60"], "ann"),
+            false => Answer::new(401, &["WWW-Authenticate: NTLM"], ""),
+        }
+    });
+    let (proxy, url) = (Proxy::start(&[FORCED]), backend.url("/"));
+    let mut ann = proxy.connect();
+    for fields in [&["Authorization: NTLM TlRMTVNTUA=="][..], &[]] {
+        let answer = ann.send("GET", &url, fields, b"").response();
+        assert_eq!(answer.text(), "ann");
+        assert!(answer.cache_status().ends_with("detail=connection-login"));
+        assert_eq!(proxy.get(&url, &[]).status(), 401);
+    }
+}
