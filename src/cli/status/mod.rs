@@ -301,3 +301,14 @@ fn league(mut partition: Partition) -> Vec<String> {
     }));
     lines
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_estimate_shows_a_margin() {
+        let shown = [0.0, 0.0001, 0.023].map(|margin| with_margin("50.0%".into(), margin));
+        assert_eq!(shown, ["50.0%", "50.0% ±0.1", "50.0% ±2.3"]);
+    }
+}
