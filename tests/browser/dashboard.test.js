@@ -106,6 +106,14 @@ test("recording is plain to see, and its copies are forgotten with a button", as
   await sees(page, "#entries tr", "guide.pdf");
 });
 
+test("a captive portal is named, here and in the status", async (t) => {
+  const { backend, pannier, page } = await dashboard(t);
+  // A connectivity probe that gets a page, in place of an empty answer.
+  await pannier.get(`${backend}/generate_204`);
+  await sees(page, "#portal", "sign-in page");
+  assert.match(await pannier.run("status"), /captive portal/);
+});
+
 test("markup from traffic stays text", async (t) => {
   const { backend, page } = await dashboard(t);
   // The proxy refuses most such URLs, so the markup is put into the API's answers on their way.

@@ -78,8 +78,10 @@ class Monitoring(Scenarios):
         hosts = cls.file("hosts", "127.0.0.1 localhost pannier backend\n")
         cls.mount("--bind", hosts, "/etc/hosts")
         site = cls.directory()
+        # Half of them do not compress, so that enough crosses the link to show its speed.
         for name in range(FILES):
-            (site / str(name)).write_bytes(bytes(2000 + 4000 * (name % 16)))
+            content = random.Random(name).randbytes if name % 2 else bytes
+            (site / str(name)).write_bytes(content(2000 + 4000 * (name % 16)))
         cls.serve(REDIS, "redis-server", "--bind", "127.0.0.1", "--save", "")
         cls.serve(BACKEND, PANNIER, "origin", "--root", site)
         cls.serve(

@@ -72,6 +72,10 @@ impl Adviser<'_> {
         self.request.is_some_and(|it| it.result == Outcome::Error)
     }
 
+    fn is_backends_error(&self) -> bool {
+        !self.has_failed() && self.request.is_some_and(|it| it.status >= 400)
+    }
+
     fn reason(&self) -> Option<NotStored> {
         not_stored(self.request.and_then(|it| it.reason))
     }
@@ -120,8 +124,7 @@ impl Adviser<'_> {
         let changing = nearest.and_then(|it| parameter_names(&it.differences));
         self.suggest_list(IGNORE_QUERY, "ignore_query", changing.unwrap_or_default());
         let refusal = self.reason().or(not_stored(self.cache.reason));
-        let is_good = self.has_failed() || self.request.is_none_or(|it| it.status < 400);
-        match refusal.filter(|_| is_good) {
+        match refusal.filter(|_| !self.is_backends_error()) {
             Some(NoStore | Private | Authorization | Status | NoFreshness) => {
                 self.suggest(RECORD, "record = true");
                 self.suggest(FORCE, "lifetime = \"10m\"");
@@ -148,6 +151,9 @@ impl Adviser<'_> {
             }
             (Some(long @ NotStored::LongRequest), _) => {
                 return format!("It has no copy: {}.", long.sentence());
+            }
+            _ if self.is_backends_error() => {
+                return "The backend answered with an error, and errors are not recorded.".into();
             }
             (_, Some(Fit::OtherUser)) => {
                 return self.for_other_user(best.map_or(&[], |it| &it.named_by));
