@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::error::{Kind, SetupError};
 use super::handshake::Handshaker;
-use super::metrics::LinkBytes;
+use super::link_bytes::LinkBytes;
 use super::network::{Network, Stream, authority};
 use super::observed::Observed;
 use super::options::Options;

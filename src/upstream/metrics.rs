@@ -1,52 +1,25 @@
 //! The client side's metrics. Link state is read from the backends when it is scraped.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
 use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, PullingGauge,
-    Registry,
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
 };
 
 use super::backends::Backends;
 use super::error::Error;
 use super::health::Link;
-use super::observed::Observer;
-use super::speed::{STEP, Speed};
+use super::link_bytes::LinkBytes;
 
 const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 const LATENCY_BUCKETS: [f64; 12] = [
     0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0,
 ];
-
-/// Counts the bytes of a connection, beneath its TLS.
-#[derive(Clone)]
-pub(super) struct LinkBytes {
-    sent: IntCounter,
-    received: IntCounter,
-    speed: Arc<Mutex<Speed>>,
-}
-
-impl Observer for LinkBytes {
-    fn on_read(&mut self, bytes: &[u8]) {
-        let count = bytes.len() as u64;
-        self.received.inc_by(count);
-        let total = self.received.get();
-        if total % STEP < count
-            && let Some(mut speed) = self.speed.try_lock()
-        {
-            speed.mark(total, Instant::now());
-        }
-    }
-
-    fn on_write(&mut self, count: usize) {
-        self.sent.inc_by(count as u64);
-    }
-}
 
 pub(super) struct Metrics {
     pub link_bytes: LinkBytes,
@@ -80,21 +53,6 @@ impl Metrics {
             ),
             &["class"],
         )?;
-        let bytes = IntCounterVec::new(
-            Opts::new(
-                "pannier_link_bytes_total",
-                "Bytes on connections to backends, with heads, TLS and tunnels",
-            ),
-            &["direction"],
-        )?;
-        registry.register(Box::new(bytes.clone()))?;
-        let speed = Arc::<Mutex<Speed>>::default();
-        let observed = speed.clone();
-        registry.register(Box::new(PullingGauge::new(
-            "pannier_link_speed_bytes_per_second",
-            "How fast bytes have lately arrived from backends; 0 until enough have",
-            Box::new(move || observed.lock().bytes_per_second()),
-        )?))?;
         let latency = HistogramOpts::new(
             "pannier_upstream_response_seconds",
             "Time from a request for a backend to the head of its answer",
@@ -105,11 +63,7 @@ impl Metrics {
         registry.register(Box::new(latency.clone()))?;
         registry.register(Box::new(Links::new(backends.clone())?))?;
         Ok(Self {
-            link_bytes: LinkBytes {
-                sent: bytes.with_label_values(&["sent"]),
-                received: bytes.with_label_values(&["received"]),
-                speed,
-            },
+            link_bytes: LinkBytes::register(registry)?,
             requests: counter("requests", "Requests for backends")?,
             connections: counter("connections", "Connections opened to backends")?,
             retries: counter(

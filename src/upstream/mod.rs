@@ -15,6 +15,7 @@ mod heads;
 mod health;
 mod http1;
 mod http2;
+mod link_bytes;
 mod login;
 mod metrics;
 mod network;
@@ -26,7 +27,6 @@ mod request;
 mod resolver;
 mod response;
 mod socket;
-mod speed;
 #[cfg(test)]
 mod tests;
 mod tls_failure;
