@@ -14,14 +14,14 @@ pub(super) async fn warm(cache: &Cache, asked: Warm) -> WarmReport {
     for header in &asked.headers {
         fields.add(&header.name, &header.value);
     }
-    if let Some(depth) = asked.listing {
-        fields.add("Depth", depth.to_string());
+    if asked.listing {
+        fields.add("Depth", "1");
     }
     let request = WarmRequest {
         url: asked.url.clone(),
         most_bytes: asked.max_bytes.unwrap_or(u64::MAX),
         fields: fields.freeze(),
-        listing: asked.listing.is_some(),
+        listing: asked.listing,
         remote: asked.remote,
         client: asked.client,
         read: asked.links,

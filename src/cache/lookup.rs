@@ -7,6 +7,7 @@ use super::rules::CacheRules;
 use super::state::State;
 use super::stored::{Lookup, Stored, first_gap, holds_start};
 use crate::clock::Timestamp;
+use crate::crawl;
 use crate::semantics::Permission;
 use crate::semantics::substitute::accepts_coding;
 use crate::semantics::vary::{FORMAT_1_PRIVATE_BIT, Keying};
@@ -147,9 +148,17 @@ impl<'a> Finder<'a> {
         let other = match &query.read {
             Some(read) => query.as_read(read.broader.clone()?),
             None if query.is_head() => query.as_head_read(),
-            None => return None,
+            None => return self.respelt_copy(query).await,
         };
         self.best_copy(&other).await
+    }
+
+    /// Clients differ in which characters of a file's name they escape, and `warm` has to pick.
+    async fn respelt_copy(self, query: &Query) -> Option<Stored> {
+        let url = Some(crawl::usual_spelling(&query.url)).filter(|url| *url != query.url)?;
+        let stored = self.best_copy(&self.rules.for_url(query, url)?).await?;
+        let entry = &stored.entry;
+        (entry.record.provenance.keeping.is_wanted_offline() && entry.is_whole()).then_some(stored)
     }
 
     async fn best_copy(self, query: &Query) -> Option<Stored> {

@@ -10,6 +10,7 @@ mod entry_for;
 mod fetch;
 mod inspect;
 mod inventory;
+mod listings;
 mod lookup;
 mod metrics;
 mod nearest;
@@ -35,6 +36,7 @@ use self::fetch::Fetcher;
 pub use self::inspect::{Explanation, Fit};
 use self::inventory::Inventory;
 pub use self::inventory::{PartitionView, PolicyView, Position, PurgeError};
+use self::listings::Listings;
 use self::lookup::Finder;
 pub use self::nearest::{Difference, Nearest, UrlPart};
 pub use self::query::Query;
@@ -140,7 +142,9 @@ impl Cache {
     /// be recorded, may have been, or a rule says that it invalidates nothing.
     pub fn needs_body(&self, query: &Query) -> bool {
         let may_have_copy = || !self.is_ready() || self.inventory.has_personal(query.id);
-        (query.records || rules::post_is_read(query) || may_have_copy())
+        // The listing of its folder may answer a PROPFIND.
+        let is_listing = query.head.method == "PROPFIND";
+        (query.records || rules::post_is_read(query) || is_listing || may_have_copy())
             && self.rules.may_be_read(query)
     }
 
@@ -161,6 +165,21 @@ impl Cache {
     /// The best copy that there is with no backend to ask, also among those that a lookup passes over.
     pub async fn last_resort(&self, query: &Query) -> Option<Stored> {
         self.finder().last_resort(query).await
+    }
+
+    /// With no backend: what a folder's stored listing says in answer to a PROPFIND with this body.
+    pub async fn cut_from_listing(
+        &self,
+        query: &Query,
+        body: &[u8],
+        status: CacheStatus,
+    ) -> Option<Reply> {
+        let listings = Listings {
+            rules: &self.rules,
+            finder: self.finder(),
+            fetcher: &self.fetcher,
+        };
+        listings.answer(query, body, status).await
     }
 
     /// Answers from a stored response, which counts as a read of it.

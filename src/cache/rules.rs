@@ -110,6 +110,17 @@ impl CacheRules {
         }
     }
 
+    /// The same sender's request for another URL, unless a rule tells users apart differently there.
+    pub fn for_url(&self, query: &Query, url: Url) -> Option<Query> {
+        let other = self.query(url, query.head.clone(), query.reach, None);
+        let users = |query: &Query| std::ptr::from_ref(self.users(query.rule.as_deref()));
+        (users(&other) == users(query)).then_some(Query {
+            requester: query.requester,
+            has_connection_login: query.has_connection_login,
+            ..other
+        })
+    }
+
     /// A GET that the proxy makes by itself.
     pub fn own_query(
         &self,

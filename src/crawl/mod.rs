@@ -14,6 +14,7 @@ use encoding_rs::{Encoding, UTF_8};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
+pub use self::webdav::{excerpt, usual_spelling};
 use crate::message::{Fields, Url};
 
 /// The longest page, stylesheet, playlist or listing that is read, once decoded.

@@ -1,5 +1,7 @@
 //! The members of a folder, from the answer to a PROPFIND with `Depth: 1` (RFC 4918).
 
+use std::ops::Range;
+
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use quick_xml::events::Event;
 use quick_xml::name::{Namespace, ResolveResult};
@@ -25,6 +27,44 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
 struct Member {
     href: String,
     is_folder: bool,
+    /// Where its `response` element is in the listing.
+    span: Range<usize>,
+}
+
+/// What a listing says of one URL.
+pub struct Excerpt {
+    /// The listing without its other members.
+    pub text: String,
+    pub is_folder: bool,
+}
+
+/// The part of `listing` that is about `url`, which is the listed folder or one of its members.
+pub fn excerpt(listing: &str, url: &Url) -> Option<Excerpt> {
+    let (listing, mut members) = (listing.trim_start_matches('\u{feff}'), Vec::new());
+    parse(listing, &mut members).ok()?;
+    let (links, wanted) = (Links::new(url.as_str().parse().ok()?), names(url.path()));
+    let is_wanted =
+        |it: &&Member| (links.resolve(&it.href)).is_some_and(|it| names(it.path()) == wanted);
+    let member = members.iter().find(is_wanted)?;
+    let parts = [
+        listing.get(..members.first()?.span.start)?,
+        listing.get(member.span.clone())?,
+        listing.get(members.last()?.span.end..)?,
+    ];
+    Some(Excerpt {
+        text: parts.concat(),
+        is_folder: member.is_folder,
+    })
+}
+
+/// `url` with its path escaped in the one way in which `warm` asks for a folder's members.
+pub fn usual_spelling(url: &Url) -> Url {
+    let segments = url.path().split('/').map(|segment| {
+        let name: Vec<_> = percent_decode_str(segment).collect();
+        percent_encode(&name, ESCAPED).to_string()
+    });
+    let query = &url.path_and_query()[url.path().len()..];
+    url.with_path(&(segments.collect::<Vec<_>>().join("/") + query))
 }
 
 pub(super) fn read(folder: &Url, body: &[u8], links: &mut Links) {
@@ -34,7 +74,10 @@ pub(super) fn read(folder: &Url, body: &[u8], links: &mut Links) {
     }
     let own = names(folder.path());
     let prefix = folder.path().trim_end_matches('/');
-    for Member { href, is_folder } in members {
+    for Member {
+        href, is_folder, ..
+    } in members
+    {
         // Behind a gateway an href may name the inner host, so only its path counts.
         let Some(path) = links.resolve(&href).map(|url| names(url.path())) else {
             continue;
@@ -68,6 +111,7 @@ fn parse(text: &str, members: &mut Vec<Member>) -> Result<(), quick_xml::Error> 
     // The names of the open elements; those of other namespaces are empty.
     let mut open: Vec<String> = Vec::new();
     loop {
+        let start = reader.buffer_position() as usize;
         let (namespace, event) = reader.read_resolved_event()?;
         let is_dav = matches!(namespace, ResolveResult::Bound(Namespace("DAV:")));
         let piece = match event {
@@ -78,6 +122,7 @@ fn parse(text: &str, members: &mut Vec<Member>) -> Result<(), quick_xml::Error> 
                     (Some("multistatus"), "response", _) => members.push(Member {
                         href: String::new(),
                         is_folder: false,
+                        span: start..start,
                     }),
                     (Some("resourcetype"), "collection", Some(member)) => member.is_folder = true,
                     _ => {}
@@ -86,7 +131,11 @@ fn parse(text: &str, members: &mut Vec<Member>) -> Result<(), quick_xml::Error> 
                 continue;
             }
             Event::End(_) => {
-                open.pop();
+                if let (Some("response"), [_], Some(member)) =
+                    (open.pop().as_deref(), &open[..], members.last_mut())
+                {
+                    member.span.end = reader.buffer_position() as usize;
+                }
                 continue;
             }
             Event::Text(text) => text.to_string(),

@@ -228,15 +228,11 @@ impl Proxy {
     /// and a recorded answer stands in only when there is none.
     async fn read(&self, query: &Arc<Query>, body: Bytes) -> Result<Reply, Problem> {
         let (cache, origin) = (self.cache.clone(), query.url.origin());
-        let asked = query.clone();
-        let asking = async move {
-            cache
-                .pass(&asked, Body::Whole(body), NotStored::Method)
-                .await
-        };
+        let (asked, sent) = (query.clone(), Body::Whole(body.clone()));
+        let asking = async move { cache.pass(&asked, sent, NotStored::Method).await };
         let upstream = self.cache.upstream();
         if upstream.link(origin) == Link::Gone
-            && let Some(reply) = self.without_backend(query).await
+            && let Some(reply) = self.recorded(query, &body).await
         {
             if upstream.should_probe(origin) {
                 Detached::new(asking).start();
@@ -246,10 +242,22 @@ impl Proxy {
         match asking.await {
             Err(_) if self.cache.is_offline() => Err(Problem::offline(&query.url)),
             Err(error) if error.is_unreachable() => {
-                self.without_backend(query).await.ok_or(error.into())
+                self.recorded(query, &body).await.ok_or(error.into())
             }
             answered => Ok(answered?),
         }
+    }
+
+    /// The answer to such a read with no backend: its own copy, or part of a folder's listing.
+    async fn recorded(&self, query: &Arc<Query>, body: &[u8]) -> Option<Reply> {
+        if let Some(reply) = self.without_backend(query).await {
+            return Some(reply);
+        }
+        let status = CacheStatus::stale(match self.cache.is_offline() {
+            true => "stale-offline",
+            false => "stale-backend-gone",
+        });
+        Box::pin(self.cache.cut_from_listing(query, body, status)).await
     }
 
     /// A GET with a body may be answered from the cache, but its own answer may depend on the body.

@@ -15,8 +15,9 @@ pub struct Warm {
     pub max_bytes: Option<u64>,
     #[serde(default)]
     pub headers: Vec<Header>,
-    /// Keep the answer to a PROPFIND of this Depth, and not to a GET.
-    pub listing: Option<u8>,
+    /// Keep the answer to a PROPFIND with `Depth: 1`, and not to a GET.
+    #[serde(default)]
+    pub listing: bool,
     /// Say what the answer names.
     #[serde(default)]
     pub links: bool,
@@ -34,7 +35,7 @@ impl Warm {
             url,
             max_bytes: None,
             headers: Vec::new(),
-            listing: None,
+            listing: false,
             links: false,
             remote: false,
             client: None,

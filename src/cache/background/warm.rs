@@ -148,11 +148,14 @@ impl Background {
         if request.listing {
             head.method = Method::from_bytes(b"PROPFIND").expect("PROPFIND is a token");
         }
+        let query = self
+            .rules
+            .query(request.url.clone(), head, reach, request.client);
+        let by_rule = query.rule.as_ref().and_then(|rule| rule.record);
         Arc::new(Query {
             purpose: Purpose::Warm(request.most_bytes),
-            ..self
-                .rules
-                .query(request.url.clone(), head, reach, request.client)
+            records: by_rule.unwrap_or_else(|| self.state.switches.is_recording()),
+            ..query
         })
     }
 

@@ -6,13 +6,16 @@
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use crate::admin::wire::Answer;
-use crate::crawl::{Link, Role};
+use crate::crawl::{self, Link, Role};
 use crate::message::Url;
 
 /// As in browsers.
 const MAX_REDIRECTS: usize = 20;
 /// How far imports, frames, playlists and folders may nest.
 const MAX_NESTING: u32 = 32;
+/// After this many URLs in a row that do not fit the budget, no more assets or links are tried, since
+/// each try costs the start of a body.
+const MAX_MISFITS: u32 = 10;
 /// A link whose URL has one of these, with or without `-` or `_`, would end the user's session.
 const SIGN_OUT: [&str; 3] = ["logout", "signout", "logoff"];
 
@@ -28,8 +31,6 @@ pub(super) enum Step {
     Get,
     /// A PROPFIND with `Depth: 1`, whose members are fetched.
     List,
-    /// Another PROPFIND that file clients make, with this Depth. Not every server answers it.
-    Describe(u8),
 }
 
 #[derive(Clone)]
@@ -44,6 +45,8 @@ pub(super) struct Job {
     pub uses_cors: bool,
     /// A backend elsewhere led to it, so it must not reach this machine's own services.
     pub remote: bool,
+    /// A folder's file is taken as it is, even if it is a page or a playlist.
+    is_file: bool,
     nesting: u32,
     redirected_from: Vec<Url>,
 }
@@ -57,7 +60,7 @@ impl Job {
             || {
                 let path = format!("{}/", self.url.path().trim_end_matches('/'));
                 Self {
-                    url: self.url.with_path(&path),
+                    url: crawl::usual_spelling(&self.url.with_path(&path)),
                     step: Step::List,
                     ..self.clone()
                 }
@@ -75,6 +78,8 @@ pub(super) struct Frontier {
     seen: HashSet<(Url, Step)>,
     /// The URLs taken beyond those named.
     taken: usize,
+    /// The latest URLs in a row that did not fit the budget.
+    misfits: u32,
     /// How many URLs were left out, and the first of them, for each reason.
     left_out: BTreeMap<String, (u64, Url)>,
 }
@@ -90,6 +95,7 @@ impl Frontier {
             is_named: true,
             uses_cors: false,
             remote: false,
+            is_file: false,
             nesting: 0,
             redirected_from: Vec::new(),
         };
@@ -100,6 +106,7 @@ impl Frontier {
             level: 0,
             seen,
             taken: 0,
+            misfits: 0,
             left_out: BTreeMap::new(),
         }
     }
@@ -110,7 +117,21 @@ impl Frontier {
             self.queue.extend(self.next_level.drain(..));
             self.level += 1;
         }
-        self.queue.pop_front()
+        loop {
+            let job = self.queue.pop_front()?;
+            if job.is_named || self.misfits < MAX_MISFITS {
+                return Some(job);
+            }
+            self.leave_out(&job, "once the budget was spent".into());
+        }
+    }
+
+    pub fn note_fit(&mut self, fitted: bool) {
+        self.misfits = if fitted { 0 } else { self.misfits + 1 };
+    }
+
+    fn leave_out(&mut self, job: &Job, why: String) {
+        (self.left_out.entry(why).or_insert((0, job.url.clone()))).0 += 1;
     }
 
     pub fn waiting(&self) -> usize {
@@ -125,14 +146,6 @@ impl Frontier {
     /// Queues what the answer to `job` names. An error says why its redirect leads nowhere.
     pub fn follow(&mut self, job: &Job, answer: Answer) -> Result<(), String> {
         let mut needed = Vec::new();
-        if job.step == Step::List && answer.status == 207 {
-            // Clients ask about a folder with and without its slash before they list it.
-            let bare = job.url.with_path(job.url.path().trim_end_matches('/'));
-            needed.extend(describe(job, &job.url, &[0]));
-            if bare != job.url {
-                needed.extend(describe(job, &bare, &[0, 1]));
-            }
-        }
         for Link { url, role } in answer.found.links {
             let mut next = Job {
                 step: if role == Role::Folder {
@@ -142,6 +155,7 @@ impl Frontier {
                 },
                 is_named: false,
                 site: job.site.clone(),
+                is_file: role == Role::File,
                 uses_cors: role == Role::CorsAsset,
                 remote: job.remote || (answer.remote && url.origin() != job.url.origin()),
                 nesting: if role == Role::Page {
@@ -154,6 +168,7 @@ impl Frontier {
             };
             match role {
                 Role::Redirect => next = redirected(job, next)?,
+                _ if job.is_file => continue,
                 Role::Page if self.level >= self.scope.depth => continue,
                 Role::Page if next.url.origin() != job.site => continue,
                 Role::Page => {}
@@ -163,12 +178,10 @@ impl Frontier {
             if !self.admits(&next, role) {
                 continue;
             }
-            let described = (role == Role::File).then(|| describe(job, &next.url, &[0, 1]));
             match role {
                 Role::Page => self.next_level.push(next),
                 _ => needed.push(next),
             }
-            needed.extend(described.into_iter().flatten());
         }
         for job in needed.into_iter().rev() {
             self.queue.push_front(job);
@@ -192,19 +205,9 @@ impl Frontier {
             self.taken += 1;
             return true;
         };
-        (self.left_out.entry(why).or_insert((0, job.url.clone()))).0 += 1;
+        self.leave_out(job, why);
         false
     }
-}
-
-fn describe(folder: &Job, url: &Url, depths: &[u8]) -> Vec<Job> {
-    let job = |&depth| Job {
-        url: url.clone(),
-        step: Step::Describe(depth),
-        is_named: false,
-        ..folder.clone()
-    };
-    depths.iter().map(job).collect()
 }
 
 /// The job for a redirect's target, which takes the place of `job`.

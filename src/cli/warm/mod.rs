@@ -89,6 +89,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             };
             for (job, report) in done? {
                 tally.count(&job, &report);
+                frontier.note_fit(!matches!(report.result, Warmed::OverBudget));
                 if let Some(answer) = report.answer
                     && let Err(reason) = frontier.follow(&job, answer)
                 {
@@ -147,12 +148,8 @@ impl Warmer {
             url: job.url.clone(),
             max_bytes,
             headers,
-            listing: match job.step {
-                Step::Get => None,
-                Step::List => Some(1),
-                Step::Describe(depth) => Some(depth),
-            },
-            links: !matches!(job.step, Step::Describe(_)),
+            listing: job.step == Step::List,
+            links: true,
             remote: job.remote,
             client: None,
         };

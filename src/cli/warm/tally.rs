@@ -69,7 +69,6 @@ impl Tally {
                 self.downloaded += u64::from(job.step == Step::Get);
                 self.listings += u64::from(job.step == Step::List);
             }
-            _ if matches!(job.step, Step::Describe(_)) => {}
             Warmed::AlreadyStored { .. } => self.already_stored += 1,
             Warmed::OverBudget => {
                 self.over_budget += 1;

@@ -147,3 +147,108 @@ fn a_budget_goes_to_a_pages_assets_before_the_next_page() {
     let summary = ["Fetched 2 URLs (116 B)", "1 over the budget"];
     says(&proxy, &["warm", "--budget=120", &a, &b], &summary);
 }
+
+#[test]
+fn a_spent_budget_ends_the_tries_at_a_pages_assets() {
+    let backend = Backend::start(|request| match request.path() {
+        "/page" => typed(
+            "text/html",
+            String::from_iter((0..30).map(|it| format!("<img src={it}>"))),
+        ),
+        _ => typed("image/png", [0; 2000]),
+    });
+    let words = ["warm", "--budget=1kB", &backend.url("/page")];
+    says(
+        &Proxy::start(&[]),
+        &words,
+        &["10 over the budget", "20 URLs once the budget"],
+    );
+    assert_eq!(backend.count(), 11);
+}
+
+#[test]
+fn a_site_that_refuses_propfind_is_warmed_again_by_revalidation() {
+    let backend =
+        Backend::start(
+            |request| match (request.method(), request.header("if-none-match")) {
+                ("GET", None) => Answer::ok(&["Cache-Control: no-cache", "ETag: \"1\""], "page"),
+                ("GET", Some(_)) => Answer::new(304, &["ETag: \"1\""], ""),
+                _ => Answer::new(405, &[], ""),
+            },
+        );
+    let (proxy, url) = (Proxy::start(&[]), backend.url("/"));
+    says(&proxy, &["warm", &url], &["Fetched 1 URL"]);
+    says(&proxy, &["warm", &url], &["1 already stored"]);
+}
+
+#[test]
+fn a_no_store_page_is_warmed_with_its_assets_while_recording() {
+    let fields = ["Cache-Control: no-store", "Content-Type: text/html"];
+    let backend = Backend::start(move |_| Answer::ok(&fields, "<img src=a>"));
+    let (proxy, url) = (Proxy::start(&[]), backend.url("/page"));
+    refuses(&proxy, &["warm", &url], &["no-store"]);
+    proxy.run(proxy.cache().set_recording(true)).unwrap();
+    says(&proxy, &["warm", &url], &["Fetched 2 URLs"]);
+    backend.stop();
+    assert_eq!(proxy.get(&backend.url("/a"), &[]).status(), 200);
+}
+
+#[test]
+fn one_listing_of_a_folder_answers_its_users_questions_about_it_and_its_members() {
+    const ANN: &str = "Authorization: Bearer ann";
+    let member = |href: &str| {
+        let kind = if href.ends_with('/') {
+            "<collection/>"
+        } else {
+            ""
+        };
+        format!("<response><href>{href}</href><resourcetype>{kind}</resourcetype></response>")
+    };
+    let listing = move |hrefs: &[&str]| {
+        let members: String = hrefs.iter().copied().map(member).collect();
+        format!(r#"<?xml version="1.0"?><multistatus xmlns="DAV:">{members}</multistatus>"#)
+    };
+    const ALL: [&str; 3] = ["/d/", "/d/a(1)", "/d/sub/"];
+    let backend = Backend::start(move |request| match (request.method(), request.path()) {
+        ("PROPFIND", "/d/") => Answer::new(207, &[], listing(&ALL)),
+        ("GET", "/d/a%281%29") => Answer::ok(&["Content-Type: text/html"], "<img src=b>"),
+        _ => Answer::new(403, &[], ""),
+    });
+    let proxy = Proxy::start(&[]);
+    let summary = [
+        "1 URL and listed 1 folder",
+        "/d/sub/: the backend answered 403",
+    ];
+    refuses(&proxy, &["warm", "-H", ANN, &backend.url("/d")], &summary);
+    assert_eq!(paths(&backend), ["/d", "/d/", "/d/a%281%29", "/d/sub/"]);
+
+    says(&proxy, &["offline", "on"], &[]);
+    let ask = |path, depth, user: &str| {
+        let fields = [&format!("Depth: {depth}"), user];
+        let body = br#"<propfind xmlns="DAV:"><prop><resourcetype/></prop></propfind>"#;
+        proxy.request("PROPFIND", &backend.url(path), &fields, body)
+    };
+    for (path, depth, hrefs) in [
+        ("/d/", 1, &ALL[..]),
+        ("/d", 1, &ALL),
+        ("/d", 0, &ALL[..1]),
+        ("/d/a(1)", 1, &ALL[1..2]),
+        ("/d/sub", 0, &ALL[2..]),
+    ] {
+        assert_eq!(
+            ask(path, depth, ANN).text(),
+            listing(hrefs),
+            "{path} {depth}"
+        );
+        assert_eq!(ask(path, depth, "Authorization: Bearer bob").status(), 504);
+    }
+    assert_eq!(
+        ["/d/sub/", "/d/none"].map(|it| ask(it, 1, ANN).status()),
+        [504; 2]
+    );
+    let file = backend.url("/d/a(1)");
+    assert_eq!(
+        [&[ANN][..], &[]].map(|it| proxy.get(&file, it).status()),
+        [200, 504]
+    );
+}
