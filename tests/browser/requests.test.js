@@ -106,6 +106,18 @@ test("an offline miss shows how it differs from what is stored, and can be fetch
   await sees(page, "#detail", "Nothing is stored for this URL");
 });
 
+test("a paused list stays still, and a request that has since been dropped shows its URL", async (t) => {
+  const { backend, pannier, page } = await dashboard(t);
+  await pannier.get(`${backend}/first`);
+  await sees(page, "#requests tr", "/first");
+  await page.getByRole("switch", { name: "Pause" }).click();
+  for (let sent = 0; sent < 520; sent++) await pannier.get(`${backend}/later`);
+  await sees(page, "#ratio-note", "521 lookups");
+  await inspect(page, "/first");
+  await sees(page, "#detail", "no longer among the latest");
+  await sees(page, "#detail .copies", "fresh");
+});
+
 test("no stored page or image runs a script, and an image is drawn", async (t) => {
   const script = "<script>localStorage.ran = 1</script>";
   const { backend, pannier, page } = await dashboard(t, {

@@ -175,21 +175,23 @@ function parts(detail, url) {
   return all;
 }
 
+/**
+ * @param {Exchange | string} subject
+ * @returns {Promise<Content[]>}
+ */
+async function load(subject) {
+  if (typeof subject === "string") return parts(await ask("detail", { url: subject }), subject);
+  const detail = await ask("detail", { request: `${subject.id}` }).catch(() => null);
+  // After a restart, its id may belong to another request.
+  if (detail?.request?.time === subject.time) return parts(detail, subject.url);
+  const ofUrl = /^https?:/.test(subject.url) ? await load(subject.url) : [];
+  return [muted("This request is no longer among the latest, so its fields are gone."), ...ofUrl];
+}
+
 async function draw() {
   const mine = open;
   if (!mine) return;
-  const { subject } = mine;
-  const url = typeof subject === "string" ? subject : subject.url;
-  let drawn;
-  try {
-    let detail = typeof subject === "string" ? null : await ask("detail", { request: `${subject.id}` }).catch(() => null);
-    // Its place has been taken, or the daemon has restarted and given its id to another request.
-    const isGone = typeof subject !== "string" && detail?.request?.time !== subject.time;
-    if (!detail || isGone) detail = await ask("detail", { url });
-    drawn = [isGone ? muted("This request is no longer among the latest. This is what is known of its URL.") : "", ...parts(detail, url)];
-  } catch (error) {
-    drawn = [muted(sentence(error))];
-  }
+  const drawn = await load(mine.subject).catch((error) => [muted(sentence(error))]);
   if (open !== mine) return;
   const buttons = () => [...content.querySelectorAll("button")];
   const focused = buttons().findIndex((button) => button === document.activeElement);
