@@ -172,6 +172,10 @@ impl Schedule {
         Some(member)
     }
 
+    pub fn is_watched(&self, id: u64) -> bool {
+        self.places.contains_key(&id)
+    }
+
     /// How many entries are watched.
     pub fn watched(&self) -> usize {
         self.places.len()

@@ -5,14 +5,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashSet;
-use tokio::time::{Instant, sleep, timeout};
+use foldhash::{HashMap, HashSet};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::hint_client::{self, WarmError};
 use super::{Background, TICK};
 use crate::cache::entry_for::backend_key;
 use crate::cache::fetch::validator_of;
-use crate::consistency::{Check, Due};
+use crate::consistency::Due;
 use crate::hints::MAX_VALIDATE_ITEMS;
 use crate::link::{CHANGES_PATH, Changes, Cursor, MAX_WAIT, Token};
 use crate::message::Url;
@@ -25,10 +25,20 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 /// The pause after the feed has lost its place doubles up to this, so that an origin which always
 /// loses it, as replicas behind one name do, costs no more than the checks that are made anyway.
 const LONGEST_RESTART_PAUSE: Duration = Duration::from_secs(600);
+/// A feed that has kept its place for this long starts again with no pause.
+const SETTLED_AFTER: Duration = Duration::from_secs(60);
+/// A file that never stops changing is fetched in the background no more often than this.
+const REFETCH_SPACING: Duration = Duration::from_secs(10);
 /// For a poll that is not held.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(15);
 /// A copy that nobody has read for this long is not put back under the feed.
 const MAX_IDLE: Duration = Duration::from_secs(24 * 3600);
+
+/// What the task that follows a feed remembers from one turn to the next.
+struct Follower {
+    next_poll: Instant,
+    refetched: HashMap<Id, Instant>,
+}
 
 /// How a turn of following a feed ended.
 enum Turn {
@@ -56,12 +66,15 @@ impl Background {
     async fn follow(self: Arc<Self>, origin: String) {
         let (mut pause, mut restart_pause) = (POLL_SPACING / 2, Duration::ZERO);
         let mut restarted = Instant::now();
+        let mut follower = Follower {
+            next_poll: Instant::now(),
+            refetched: HashMap::default(),
+        };
         while self.may_follow() {
-            let began = Instant::now();
-            match self.take_turn(&origin).await {
+            match self.take_turn(&origin, &mut follower).await {
                 Turn::Heard => pause = POLL_SPACING / 2,
                 Turn::LostPlace => {
-                    if restarted.elapsed() > LONGEST_RESTART_PAUSE {
+                    if restarted.elapsed() > SETTLED_AFTER {
                         restart_pause = Duration::ZERO;
                     }
                     sleep(restart_pause).await;
@@ -74,19 +87,22 @@ impl Background {
                 }
                 Turn::Over => break,
             }
-            // A copy that has changed is fetched at once.
-            if self.origins().doubted(&origin, 1).is_empty() {
-                tokio::time::sleep_until(began + POLL_SPACING).await;
-            }
         }
         self.origins().stop_following(&origin);
     }
 
-    async fn take_turn(self: &Arc<Self>, origin: &str) -> Turn {
-        if !self.settle_doubts(origin).await {
+    async fn take_turn(self: &Arc<Self>, origin: &str, follower: &mut Follower) -> Turn {
+        if !self.settle_doubts(origin, &mut follower.refetched).await {
             return Turn::Failed;
         }
-        let Some((since, covered)) = self.origins().begin_poll(origin) else {
+        sleep_until(follower.next_poll).await;
+        follower.next_poll = Instant::now() + POLL_SPACING;
+        let polling = self.origins().begin_poll(origin);
+        // Doubts may have come up during the wait.
+        if !self.origins().doubted(origin, 1).is_empty() {
+            return Turn::LostPlace;
+        }
+        let Some((since, covered)) = polling else {
             return Turn::Over;
         };
         let interrupted = async {
@@ -155,7 +171,11 @@ impl Background {
 
     /// Validates the copies that the feed has named or lost track of, which puts the current ones
     /// back under it, and has the others fetched again. False if the origin did not answer.
-    async fn settle_doubts(self: &Arc<Self>, origin: &str) -> bool {
+    async fn settle_doubts(
+        self: &Arc<Self>,
+        origin: &str,
+        refetched: &mut HashMap<Id, Instant>,
+    ) -> bool {
         loop {
             let doubted = self.origins().doubted(origin, MAX_VALIDATE_ITEMS);
             if doubted.is_empty() {
@@ -175,16 +195,10 @@ impl Background {
                 return false;
             };
             self.origins().settle(origin, &doubted);
-            // A copy with a lifetime from its backend is not fetched before a client asks for it.
-            let plan = |entry: &Entry| {
-                self.rules
-                    .plan(entry, &self.rules.options_for(&entry.record.url))
-            };
-            let kept_fresh = entries
-                .iter()
-                .filter(|entry| plan(entry).check != Check::OnRead);
-            let kept_fresh: HashSet<_> = kept_fresh.map(|entry| entry.row.id).collect();
-            ids.retain(|id| kept_fresh.contains(id));
+            // Only the copies that background checks keep fresh are fetched with no client asking.
+            refetched.retain(|_, at| at.elapsed() < REFETCH_SPACING);
+            ids.retain(|&id| self.state.checks.is_watched(id) && !refetched.contains_key(&id));
+            refetched.extend(ids.iter().map(|&id| (id, Instant::now())));
             if !ids.is_empty() {
                 self.start_round(Due {
                     backend: backend_key(origin),

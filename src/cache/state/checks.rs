@@ -57,6 +57,10 @@ impl Checks {
         self.0.lock().schedule.forget(id);
     }
 
+    pub fn is_watched(&self, id: Id) -> bool {
+        self.0.lock().schedule.is_watched(id)
+    }
+
     pub fn watched(&self) -> usize {
         self.0.lock().schedule.watched()
     }

@@ -24,6 +24,7 @@ use crate::cache::counters;
 use crate::cache::inventory::Inventory;
 use crate::cache::query::Query;
 use crate::cache::rules::CacheRules;
+use crate::hints;
 use crate::link::{self, Announcement, Coding, Offer};
 use crate::message::Fields;
 use crate::semantics::{Directives, Identifier, Users};
@@ -180,7 +181,11 @@ impl LinkClient {
             _ => return,
         };
         let Some(announcement) = announcement else {
-            return self.origins.forget(url.origin());
+            // A server in front of an origin may answer some paths itself, but not with its hints.
+            if fields.has(hints::NAME) {
+                self.origins.forget(url.origin());
+            }
+            return;
         };
         self.origins.meet(url.origin(), answer.local_only);
         let is_page = is_page(fields);
