@@ -30,7 +30,9 @@ pub fn pack(body: &[u8], base: Option<&[u8]>) -> Option<Packed> {
         is_worthwhile.then_some(Packed { coding, bytes })
     };
     let quick_delta = base.and_then(|base| delta(body, base, QUICK_LEVEL));
-    if (quick_delta.as_ref()).is_some_and(|it| it.len() <= TINY_DELTA_BYTES.min(body.len() / 20)) {
+    // Even unchanged content takes a dozen bytes for each block of 128 KiB.
+    let tiny = (TINY_DELTA_BYTES + body.len() / 10_000).min(body.len() / 20);
+    if quick_delta.as_ref().is_some_and(|it| it.len() <= tiny) {
         return packed(Coding::Dcz, quick_delta?);
     }
     let quick = frames(body, QUICK_LEVEL)?;
@@ -41,7 +43,7 @@ pub fn pack(body: &[u8], base: Option<&[u8]>) -> Option<Packed> {
     if let Some((quick_delta, base)) = quick_delta.filter(is_better).zip(base) {
         let thorough = match body.len() + base.len() {
             size if size <= 3 << 20 => delta(body, base, 19),
-            size if size <= 16 << 20 => delta(body, base, 9),
+            size if size <= 16 << 20 || quick_delta.len() <= 1 << 20 => delta(body, base, 9),
             _ => None,
         };
         return packed(

@@ -144,3 +144,40 @@ fn a_start_that_cannot_work_says_why_and_keeps_the_password() {
         );
     }
 }
+
+#[test]
+fn the_change_feed_names_no_path_and_refuses_bad_input_with_the_cause() {
+    let site = Site::new(&[("secret-name", "old")]);
+    let origin = site.serve(&[]);
+    let first = origin.ask("GET /secret-name", &["Pannier-Link: pack, watch"], "");
+    let cursor = first.field("pannier-link").split('"').nth(1).unwrap();
+    let poll = |query: &str| origin.get(&format!("{}?{query}", pannier::link::CHANGES_PATH));
+    site.write("secret-name", "new");
+    let heard = poll(&format!("since={cursor}")).body;
+    let token = serde_json::to_string(&pannier::link::Token::of("/secret-name")).unwrap();
+    assert!(
+        heard.contains(&token) && !heard.contains("secret"),
+        "{heard}"
+    );
+    assert!(
+        !poll("since=1.0").body.contains("changed"),
+        "another log's cursor"
+    );
+    for (query, cause) in [
+        ("", "cursor"),
+        ("since=x", "cursor"),
+        ("since=1.0&wait=-1", "wait"),
+    ] {
+        let refusal = poll(query);
+        assert!(
+            refusal.status() == 400 && refusal.body.contains(cause),
+            "{refusal:?}"
+        );
+    }
+    let line = format!("POST {}", pannier::hints::VALIDATE_PATH);
+    let garbage = origin.ask(&line, &["Content-Encoding: zstd"], "not zstd");
+    assert!(
+        garbage.status() == 400 && garbage.body.contains("damaged"),
+        "{garbage:?}"
+    );
+}
