@@ -47,6 +47,9 @@ pub struct Changes {
     /// The position of each path's latest change. `None` if the origin cannot list them all.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changed: Option<BTreeMap<Token, u64>>,
+    /// Likewise for the paths that are no longer watched, though no change to them was seen.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub dropped: BTreeMap<Token, u64>,
     /// Every other watched path was found unchanged at most this many milliseconds ago...
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub age: Option<u32>,

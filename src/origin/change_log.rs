@@ -19,8 +19,15 @@ pub struct ChangeLog {
     capacity: usize,
     watched: HashMap<String, Watch>,
     /// The last one is at `end`.
-    changes: VecDeque<Token>,
+    changes: VecDeque<(Token, Event)>,
     end: Cursor,
+}
+
+/// What ended a watch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Event {
+    Changed,
+    Dropped,
 }
 
 struct Watch {
@@ -68,7 +75,7 @@ impl ChangeLog {
         };
         let old = self.watched.remove(path);
         if let Some(old) = old.as_ref().filter(|old| old.state != *state) {
-            self.record(old.token);
+            self.record(old.token, Event::Changed);
         }
         let fits = self.watched.len() < self.capacity && path.len() <= MAX_PATH_BYTES;
         if fits {
@@ -94,25 +101,30 @@ impl ChangeLog {
     /// Logs and drops the paths whose state has changed. A path that is dropped for any other reason
     /// is logged too, so that no proxy goes on trusting the feed for it.
     pub fn compare(&mut self, counts: &Counts, now: Instant) {
-        let is_over = |_: &String, watch: &mut Watch| {
-            counts
-                .get(&watch.key)
-                .is_none_or(|record| record.state != watch.state)
-                || now - watch.asked_at > MAX_IDLE
-                || watch
-                    .failing_since
-                    .is_some_and(|since| now - since > MAX_FAILING)
+        let event = |watch: &Watch| match counts.get(&watch.key) {
+            Some(record) if record.state != watch.state => Some(Event::Changed),
+            Some(_) => {
+                let keeps_failing = watch.failing_since.is_some_and(|it| now - it > MAX_FAILING);
+                (keeps_failing || now - watch.asked_at > MAX_IDLE).then_some(Event::Dropped)
+            }
+            None => Some(Event::Dropped),
         };
-        let over: Vec<_> = self.watched.extract_if(is_over).collect();
-        over.into_iter()
-            .for_each(|(_, watch)| self.record(watch.token));
+        let mut ended = Vec::new();
+        self.watched.retain(|_, watch| {
+            let event = event(watch);
+            ended.extend(event.map(|event| (watch.token, event)));
+            event.is_none()
+        });
+        ended
+            .into_iter()
+            .for_each(|(token, event)| self.record(token, event));
     }
 
-    fn record(&mut self, token: Token) {
+    fn record(&mut self, token: Token, event: Event) {
         if self.changes.len() == MAX_CHANGES {
             self.changes.pop_front();
         }
-        self.changes.push_back(token);
+        self.changes.push_back((token, event));
         self.end.position += 1;
     }
 
@@ -121,17 +133,25 @@ impl ChangeLog {
     pub fn since(&self, cursor: Cursor, limit: usize, age: Option<Duration>) -> Changes {
         let count = (self.end.position.checked_sub(cursor.position))
             .filter(|&count| cursor.log == self.end.log && count <= self.changes.len() as u64);
-        let changed = count.map(|count| {
-            let latest = self.changes.range(self.changes.len() - count as usize..);
-            latest
-                .copied()
-                .zip(cursor.position + 1..)
+        let list = |wanted: Event| {
+            let latest = self
+                .changes
+                .range(self.changes.len() - count.unwrap_or(0) as usize..);
+            let numbered = latest.zip(1..).filter(|((_, event), _)| *event == wanted);
+            numbered
+                .map(|((token, _), number)| (*token, cursor.position + number))
                 .collect::<BTreeMap<_, _>>()
-        });
-        let changed = changed.filter(|changed| changed.len() <= limit);
+        };
+        let (changed, dropped) = (list(Event::Changed), list(Event::Dropped));
+        let is_complete = count.is_some() && changed.len() + dropped.len() <= limit;
         let mut changes = Changes {
             cursor: self.end,
-            changed,
+            changed: is_complete.then_some(changed),
+            dropped: if is_complete {
+                dropped
+            } else {
+                BTreeMap::new()
+            },
             age: None,
             unknown: Vec::new(),
         };
@@ -184,8 +204,13 @@ mod tests {
         assert_eq!(changes.unknown, [Token::of("/b")]);
 
         log.compare(&counts, now + 2 * MAX_FAILING);
-        let later = log.since(changes.cursor, 9, None).changed;
-        assert_eq!(later, Some([(Token::of("/b"), 2)].into()));
+        let later = log.since(changes.cursor, 9, None);
+        assert_eq!(
+            later.changed,
+            Some([].into()),
+            "a backend that is down has changed nothing"
+        );
+        assert_eq!(later.dropped, [(Token::of("/b"), 2)].into());
         let (foreign, ahead) = (
             Cursor { log: 8, ..start },
             Cursor {

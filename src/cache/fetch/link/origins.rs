@@ -359,6 +359,11 @@ impl Origins {
                         (known.coverage, site.polling_from) = (Coverage::Doubted, None);
                         named.push(id);
                     }
+                    Coverage::Since(position)
+                        if changes.dropped.get(&known.token) > Some(&position) =>
+                    {
+                        (known.coverage, site.polling_from) = (Coverage::Doubted, None);
+                    }
                     Coverage::Since(position) => {
                         known.coverage = Coverage::Since(position.max(changes.cursor.position));
                     }
@@ -437,10 +442,10 @@ mod tests {
     #[test]
     fn a_change_counts_only_against_copies_from_before_it() {
         let origins = Origins::default();
-        [(1, 3), (2, 5), (3, 3)]
+        [(1, 3), (2, 5), (3, 3), (5, 3)]
             .into_iter()
             .for_each(|(id, position)| note(&origins, id, at(position)));
-        assert_eq!(origins.begin_poll(ORIGIN), Some((at(3), 3)));
+        assert_eq!(origins.begin_poll(ORIGIN), Some((at(3), 4)));
         note(&origins, 4, at(2));
         assert!(
             !origins.is_poll_current(ORIGIN),
@@ -450,12 +455,13 @@ mod tests {
         let changes = Changes {
             cursor: at(6),
             changed,
+            dropped: [(Token::of("/5"), 6)].into(),
             age: None,
             unknown: Vec::new(),
         };
         assert_eq!(origins.hear(ORIGIN, at(3), &changes), [1]);
-        let covered = [1, 2, 3, 4].map(|id| origins.covers(ORIGIN, id, 1, Some(at(6))));
-        assert_eq!(covered, [false, true, true, false]);
+        let covered = [1, 2, 3, 4, 5].map(|id| origins.covers(ORIGIN, id, 1, Some(at(6))));
+        assert_eq!(covered, [false, true, true, false, false]);
         assert!(!origins.covers(ORIGIN, 2, 9, None), "another version");
     }
 
