@@ -71,6 +71,17 @@ pub(super) struct Socket {
     /// Something was written that may not have been acknowledged yet.
     is_watched: bool,
     failed_checks: u8,
+    closing: Closing,
+}
+
+/// A peer that closes may say why first, in a 413 or a GOAWAY. hyper and h2 stop reading at the first
+/// write that fails, so that failure is held back until all that arrived has been read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Closing {
+    Open,
+    /// Writes are discarded, and reading will end in this error.
+    WriteFailed(io::ErrorKind),
+    ReadEnded,
 }
 
 /// Sets a connection's TCP options from above its TLS and HTTP layers. The default does nothing.
@@ -120,6 +131,7 @@ impl Socket {
             next_check: Box::pin(sleep(CHECK_INTERVAL)),
             is_watched: false,
             failed_checks: 0,
+            closing: Closing::Open,
         };
         socket.handle().set(|it| it.set_tcp_keepalive(&RELAXED));
         Ok(socket)
@@ -132,12 +144,23 @@ impl Socket {
         }
     }
 
-    /// Watches over what a write has sent.
+    /// Watches over what a write of `length` bytes has sent.
     fn after_write(
         &mut self,
         cx: &mut Context<'_>,
         written: Poll<io::Result<usize>>,
+        length: impl FnOnce() -> usize,
     ) -> Poll<io::Result<usize>> {
+        if let Poll::Ready(Err(error)) = &written
+            && matches!(
+                error.kind(),
+                io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
+            )
+            && self.closing != Closing::ReadEnded
+        {
+            self.closing = Closing::WriteFailed(error.kind());
+            return Poll::Ready(Ok(length()));
+        }
         let was_watched = std::mem::replace(&mut self.is_watched, true);
         if !was_watched {
             let due = Instant::now() + CHECK_INTERVAL;
@@ -237,16 +260,25 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let room = buf.remaining();
         let read = Pin::new(&mut *self.tcp.lock()).poll_read(cx, buf);
-        match &read {
-            Poll::Pending => return self.poll_lost(cx).map(Err),
-            Poll::Ready(Ok(())) => self.failed_checks = 0,
-            Poll::Ready(Err(error)) if is_loss(error) => {
-                self.losses.record(self.route, Instant::now())
-            }
-            Poll::Ready(Err(_)) => {}
+        let Poll::Ready(read) = read else {
+            return self.poll_lost(cx).map(Err);
+        };
+        if read.is_ok() && (buf.remaining() < room || room == 0) {
+            self.failed_checks = 0;
+            return Poll::Ready(Ok(()));
         }
-        read
+        if read.as_ref().is_err_and(is_loss) {
+            self.losses.record(self.route, Instant::now());
+        }
+        Poll::Ready(
+            match std::mem::replace(&mut self.closing, Closing::ReadEnded) {
+                // The write took the socket's error, so the read alone would pass for a clean end.
+                Closing::WriteFailed(kind) => Err(kind.into()),
+                Closing::Open | Closing::ReadEnded => read,
+            },
+        )
     }
 }
 
@@ -257,7 +289,7 @@ impl AsyncWrite for Socket {
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut *self.tcp.lock()).poll_write(cx, buf);
-        self.after_write(cx, written)
+        self.after_write(cx, written, || buf.len())
     }
 
     fn poll_write_vectored(
@@ -266,7 +298,7 @@ impl AsyncWrite for Socket {
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut *self.tcp.lock()).poll_write_vectored(cx, bufs);
-        self.after_write(cx, written)
+        self.after_write(cx, written, || bufs.iter().map(|it| it.len()).sum())
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -285,6 +317,27 @@ impl AsyncWrite for Socket {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[cfg(target_os = "linux")]
+    #[tokio::test]
+    async fn what_a_peer_said_before_it_closed_is_read_though_writes_fail() {
+        use tokio::io::{AsyncReadExt, AsyncWriteExt};
+        use tokio::net::TcpListener;
+
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let tcp = TcpStream::connect(listener.local_addr().unwrap()).await;
+        let mut socket = Socket::new(tcp.unwrap(), Arc::default()).unwrap();
+        let (mut peer, _) = listener.accept().await.unwrap();
+        peer.write_all(b"413").await.unwrap();
+        drop(peer);
+        while socket.closing == Closing::Open {
+            socket.write_all(b"upload").await.unwrap();
+        }
+        let mut said = Vec::new();
+        socket.read_to_end(&mut said).await.unwrap_err();
+        assert_eq!(said, b"413");
+        socket.write_all(b"upload").await.unwrap_err();
+    }
 
     #[test]
     fn a_loss_implicates_only_older_connections_on_its_route_and_not_for_long() {

@@ -22,7 +22,7 @@ use crate::upstream::tls_failure::TlsFailure;
 
 pub(super) const FIRST_WINDOW: usize = 256 << 10;
 const MAX_WINDOW: usize = 8 << 20;
-pub const WINDOW_BUDGET: usize = 32 << 20;
+pub const WINDOW_BUDGET: usize = 16 << 20;
 
 pub(super) struct Shared {
     state: Mutex<State>,
@@ -162,8 +162,8 @@ mod tests {
             let window = (0..9).fold(FIRST_WINDOW, |window, _| shared.widen(window));
             (shared, window)
         };
-        assert_eq!(widest(100).1, 2 * FIRST_WINDOW);
-        let (wide, window) = widest(4);
+        assert_eq!(widest(50).1, 2 * FIRST_WINDOW);
+        let (wide, window) = widest(2);
         assert_eq!(window, MAX_WINDOW);
         assert!(!wide.lock().add_stream());
         assert_eq!(widest(100).1, FIRST_WINDOW);
