@@ -1,269 +1,242 @@
 #!/usr/bin/env python3
 """Race pannier against nginx, Varnish, Squid and Traffic Server on loopback.
 
-Each proxy runs alone on CPU 0 with access logging off. The load and the origin run on CPU 1.
-The figure is requests per CPU-second of the proxy (user + system, all its processes),
-which holds up on a noisy machine and when the load is the slower side.
+The proxies take short turns on CPU 0, in an order that rotates from round to round, with access
+logging off. The load and the origin run on CPU 1. The figure is requests per CPU-second of the
+proxy (user + system, all its processes). pannier is compared with the peer whose median is best,
+within each round, so that a drift in the machine's speed cancels out. The origin's count of
+requests proves that hits were hits and that the others reached it. The defaults take 5 minutes.
 
-  hit-SIZE   one stored object            hit-many   10,000 of 10 KiB, picked at random
-  miss       a new cacheable URL each     pass       a no-store response
-  hit-tls    an intercepted HTTP/2 hit of 1 KiB, beside nginx terminating TLS
-  tunnel     100 KiB responses over TLS through CONNECT, beside Squid
+  hit-SIZE    one stored object            hit-many   10,000 of 10 KiB, picked at random
+  miss        a new cacheable URL each     pass       a no-store response
+  tunnel      100 KiB responses over TLS through CONNECT, beside Squid
+
+Over intercepted HTTP/2, beside nginx terminating TLS; all but the first with a browser's fields:
+
+  hit-tls     a hit of 1 KiB               hit-user   a signed-in user's private copy
+  hit-304     a conditional request that a fresh copy answers
+  revalidate  a conditional request for a no-cache response, which the origin must confirm
 
 Needs root and Debian's nginx-light, varnish, squid, trafficserver, wrk, nghttp2-client and socat.
 """
 
 import argparse
+import contextlib
 import json
 import os
-import re
-import shutil
-import statistics
-import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from statistics import median
 
+import loads
 import servers
-from servers import SIZES, Entrant, Origin, Seat, connection, free_port, running
+from loads import LOADS, Load, Sample
+from servers import Entrant, Origin, Seat, cpu_seconds, free_port, running
 
-MANY = 10_000
-LOADS = [
-    "hit-1k",
-    "hit-100k",
-    "hit-1m",
-    "hit-many",
-    "miss",
-    "pass",
-    "hit-tls",
-    "tunnel",
-]
-#: The loads that only one peer can take.
-RIVAL = {"hit-tls": "nginx", "tunnel": "squid"}
-MILLISECONDS = {"us": 0.001, "ms": 1, "s": 1000}
-
-Sample = dict[str, float]
+#: For each proxy, its sample of each round.
+Rounds = dict[str, list[Sample]]
 
 
-def pannier(binary: Path) -> Entrant:
-    return lambda seat: [
-        *servers.pannier_command(binary, seat.home, seat.port, seat.spare),
-        "--capacity=256MiB",
-        "--set=tls.intercept=localhost",
-        f"--set=tls.extra_roots={seat.origin.home}/cert.pem",
-    ]
+def pannier(binary: Path, over_tls: bool) -> Entrant:
+    """The default settings, but for what the loads over TLS cannot do without."""
 
-
-def stamps_of(port: int, urls: list[str]) -> Iterator[str | None]:
-    """The origin stamps each response it makes, so a repeated stamp proves a cache hit."""
-    with connection(port) as c:
-        for url in urls:
-            c.request("GET", url)
-            response = c.getresponse()
-            response.read()
-            yield response.getheader("Origin-Serial")
-
-
-def require_hit(port: int, url: str) -> None:
-    for _ in range(20):
-        first, second = stamps_of(port, [url, url])
-        if first is not None and first == second:
-            return
-        time.sleep(0.05)
-    raise SystemExit(f"{url} was never served from the cache")
-
-
-def require_stored(port: int, urls: list[str]) -> None:
-    first = list(stamps_of(port, urls))[::20]
-    kept = sum(a == b for a, b in zip(first, stamps_of(port, urls[::20])))
-    if kept < 0.98 * len(first):
-        raise SystemExit(f"hit-many: only {kept} of {len(first)} were stored")
-
-
-def share_stored(port: int, urls: list[str]) -> float:
-    """The share of `urls` that pannier answers without the origin."""
-    with connection(port) as c:
-        kept = 0
-        for url in urls:
-            c.request("GET", url, headers={"Cache-Control": "only-if-cached"})
-            response = c.getresponse()
-            kept += len(response.read()) == SIZES["1k"] and response.status == 200
-    return kept / len(urls)
-
-
-def wrk(seat: Seat, port: int, script: str, seconds: int, clients: int) -> Sample:
-    host = f'wrk.headers["Host"] = "127.0.0.1:{seat.origin.port}"\n'
-    (seat.home / "load.lua").write_text(host + script)
-    command = f"wrk -t1 -c{clients} -d{seconds}s --latency -s load.lua http://127.0.0.1:{port}"
-    out = generate(seat, command)
-    if "Non-2xx" in out:
-        raise SystemExit(f"error responses\n{out}")
-    sample = {"requests": float(re.findall(r"(\d+) requests in", out)[0])}
-    for percentile in (50, 99):
-        value, unit = re.findall(rf"{percentile}%\s+([\d.]+)(\w+)\n", out)[0]
-        sample[f"p{percentile}_ms"] = float(value) * MILLISECONDS[unit]
-    return sample
-
-
-def generate(seat: Seat, command: str) -> str:
-    pinned = ["taskset", "-c", "1", *command.split()]
-    return subprocess.check_output(pinned, cwd=seat.home, text=True)
-
-
-def h2load(seat: Seat, name: str, load: str, seconds: int) -> Sample:
-    """h2load cannot send CONNECT, so socat does, and it stands before nginx too."""
-    host, path = ("localhost", "1k") if load == "hit-tls" else ("127.0.0.1", "100k")
-    authority, port = f"{host}:{seat.origin.tls_port}", free_port()
-    onward = f"PROXY:127.0.0.1:{authority},proxyport={seat.port}"
-    if name == "nginx":
-        onward = f"TCP:127.0.0.1:{seat.spare}"
-    listen = f"TCP-LISTEN:{port},bind=127.0.0.1,fork,nodelay"
-    with running(
-        ["socat", "-b65536", listen, f"{onward},nodelay"], port, seat.home, "1"
-    ):
-        out = generate(
-            seat,
-            f"h2load -t1 -c16 -m4 -D{seconds} --log-file=times"
-            f" --connect-to=127.0.0.1:{port} https://{authority}/{path}",
-        )
-    rows = [row.split() for row in (seat.home / "times").read_text().splitlines()]
-    (seat.home / "times").unlink()
-    if not rows or any(status != "200" for _, status, _ in rows):
-        raise SystemExit(f"{load}: error responses\n{out}")
-    times = sorted(int(micros) / 1000 for _, _, micros in rows)
-    return {"requests": len(times), "p99_ms": times[len(times) * 99 // 100]}
-
-
-def new_urls(prefix: str) -> str:
-    return f'n = 0\nrequest = function() n = n + 1\nreturn wrk.format("GET", "{prefix}" .. n) end\n'
-
-
-def measure(name: str, load: str, pid: int, seat: Seat, seconds: int) -> Sample:
-    base = f"http://127.0.0.1:{seat.origin.port}"
-    file, prefix = load.removeprefix("hit-"), f"{base}/1k?{time.time_ns()}-"
-    script = new_urls(prefix) if load == "miss" else f'wrk.path = "{base}/{file}"\n'
-    if load == "hit-many":
-        require_stored(seat.port, [f"{base}/10k?{n}" for n in range(MANY)])
-        url = f'"{base}/10k?" .. math.random(0, {MANY - 1})'
-        script = f'request = function()\nreturn wrk.format("GET", {url}) end\n'
-    elif file in SIZES:
-        require_hit(seat.port, f"{base}/{file}")
-    before = servers.cpu_seconds(pid)
-    if load in RIVAL:
-        sample = h2load(seat, name, load, seconds)
-    else:
-        sample = wrk(seat, seat.port, script, seconds, 64)
-    time.sleep(0.2)  # Writes that a proxy puts off are paid for too.
-    sample["per_cpu_s"] = sample["requests"] / (servers.cpu_seconds(pid) - before)
-    sample["per_s"] = sample["requests"] / seconds
-    if load == "miss" and name == "pannier":
-        numbers = range(2, int(sample["requests"]) - 64, 97)
-        sample["stored"] = share_stored(seat.port, [f"{prefix}{n}" for n in numbers])
-    return sample
-
-
-def latencies(seat: Seat) -> Sample:
-    """What one client waits for a hit, and what the proxy adds to a miss."""
-    base = f"http://127.0.0.1:{seat.origin.port}"
-    hit = wrk(seat, seat.port, f'wrk.path = "{base}/1k"\n', 1, 1)
-    miss = wrk(seat, seat.port, new_urls(f"{base}/1k?alone-"), 1, 1)
-    direct = wrk(seat, seat.origin.port, new_urls("/1k?alone-"), 1, 1)
-    return {"hit_ms": hit["p50_ms"], "added_ms": miss["p50_ms"] - direct["p50_ms"]}
-
-
-def race(
-    entrants: dict[str, Entrant], loads: list[str], args: argparse.Namespace
-) -> dict[str, dict[str, Sample]]:
-    samples: dict[str, dict[str, list[Sample]]] = {name: {} for name in entrants}
-    cpus = f"0-{args.cores - 1}"
-    with tempfile.TemporaryDirectory() as top:
-        os.chmod(top, 0o755)
-
-        def scratch() -> Path:
-            d = Path(tempfile.mkdtemp(dir=top))
-            d.chmod(0o777)  # The peers drop root.
-            return d
-
-        origin = Origin(scratch(), free_port(), free_port())
-        with running(origin.command(), origin.port, origin.home, "1"):
-            for name, entrant in list(entrants.items()) * args.rounds:
-                seat = Seat(scratch(), free_port(), free_port(), origin, args.cores)
-                with running(entrant(seat), seat.port, seat.home, cpus) as pid:
-                    require_hit(seat.port, f"http://127.0.0.1:{origin.port}/1k")
-                    taken = {"idle": {"mb": servers.memory_mb(pid)}}
-                    for load in loads:
-                        if name in ("pannier", RIVAL.get(load, name)):
-                            taken[load] = measure(name, load, pid, seat, args.seconds)
-                    if name == "pannier":
-                        taken["alone"] = latencies(seat)
-                for load, sample in taken.items():
-                    samples[name].setdefault(load, []).append(sample)
-                shutil.rmtree(seat.home, ignore_errors=True)
-    return {
-        name: {
-            load: {k: statistics.median(s[k] for s in rounds) for k in rounds[0]}
-            for load, rounds in by_load.items()
-        }
-        for name, by_load in samples.items()
-    }
-
-
-def show(results: dict[str, dict[str, Sample]], loads: list[str], figure: str) -> None:
-    def row(title: str, cells: list[str]) -> None:
-        print(f"{title:22}" + "".join(f"{cell:>17}" for cell in cells))
-
-    row(f"{figure} (p99 ms)", [*loads, "idle MB"])
-    for name, r in results.items():
-        cells = [
-            f"{r[load][figure]:,.0f} ({r[load]['p99_ms']:.1f})" if load in r else "-"
-            for load in loads
+    def command(seat: Seat) -> list[str]:
+        tls = [
+            "--set=tls.intercept=localhost",
+            f"--set=tls.extra_roots={seat.origin.home}/cert.pem",
+            "--set=cache.private=true",
         ]
-        row(name, [*cells, f"{r['idle']['mb']:.1f}"])
-    ours = results.pop("pannier", None)
-    if not ours:
-        return
-    best = {
-        load: max((r[load][figure] for r in results.values() if load in r), default=0)
-        for load in loads
-    }
-    ratios = [f"{ours[k][figure] / top:.2f}" if top else "-" for k, top in best.items()]
-    row("pannier / fastest peer", ratios)
-    if "miss" in ours:
-        print(f"{ours['miss']['stored']:.1%} of the missed responses were stored")
+        serve = servers.pannier_command(binary, seat.home, seat.port, seat.spare)
+        return [*serve, "--capacity=256MiB", *(tls if over_tls else [])]
+
+    return command
+
+
+@dataclass
+class Runner:
+    name: str
+    seat: Seat
+    pid: int
+
+
+def scratch(top: Path) -> Path:
+    d = Path(tempfile.mkdtemp(dir=top))
+    d.chmod(0o777)  # The peers drop root.
+    return d
+
+
+@contextlib.contextmanager
+def started(
+    entrants: dict[str, Entrant], origin: Origin, cores: int
+) -> Iterator[list[Runner]]:
+    with contextlib.ExitStack() as stack:
+        runners = []
+        for name, entrant in entrants.items():
+            home = scratch(origin.home.parent)
+            seat = Seat(home, free_port(), free_port(), origin, cores)
+            server = running(entrant(seat), seat.port, home, f"0-{cores - 1}")
+            runners.append(Runner(name, seat, stack.enter_context(server)))
+            loads.require_hit(seat, "1k")
+        yield runners
+
+
+def settle(pid: int, at_least: float) -> float:
+    """Waits for the work that a proxy has put off, and gives its CPU time once that is done."""
+    time.sleep(at_least)
+    used = cpu_seconds(pid)
+    for _ in range(100):
+        time.sleep(0.05)
+        before, used = used, cpu_seconds(pid)
+        if used - before < 0.003:
+            break
+    return used
+
+
+def take_turn(runner: Runner, load: Load, seconds: int) -> Sample:
+    origin = runner.seat.origin
+    asked, used = origin.requests(), cpu_seconds(runner.pid)
+    sample = load.run(runner.seat, runner.name, seconds)
+    used = settle(runner.pid, 0.5 if load.stores else 0) - used
+    requests = sample["requests"]
+    reached = (origin.requests() - asked) / requests
+    if reached < 0.95 if load.reaches_origin else reached > 0.02:
+        raise SystemExit(f"{runner.name}: {reached:.0%} of its load reached the origin")
+    if load.stores and runner.name == "pannier":
+        sample["stored"] = loads.share_stored(runner.seat, sample)
+    return sample | {"per_cpu_s": requests / used, "per_s": requests / seconds}
+
+
+def race(runners: list[Runner], load: Load, rounds: int, seconds: int) -> Rounds:
+    runners = [r for r in runners if r.name in ("pannier", load.rival or r.name)]
+    for runner in runners:
+        load.prepare(runner.seat, runner.name)
+    samples: Rounds = {runner.name: [] for runner in runners}
+    for n in range(rounds if runners else 0):
+        first = n % len(runners)
+        for runner in runners[first:] + runners[:first]:
+            samples[runner.name].append(take_turn(runner, load, seconds))
+    return samples
+
+
+@dataclass
+class Verdict:
+    """pannier against the peer with the best median."""
+
+    peer: str
+    #: pannier's figure over that peer's, in each round.
+    ratios: list[float]
+    p99_ms: float
+    peer_p99_ms: float
+
+
+def middle(samples: list[Sample], figure: str) -> float:
+    return median(sample[figure] for sample in samples)
+
+
+def verdict(rounds: Rounds, figure: str) -> Verdict | None:
+    peers = [name for name in rounds if name != "pannier"]
+    if not peers or "pannier" not in rounds:
+        return None
+    peer = max(peers, key=lambda name: middle(rounds[name], figure))
+    ours, theirs = rounds["pannier"], rounds[peer]
+    ratios = [a[figure] / b[figure] for a, b in zip(ours, theirs, strict=True)]
+    return Verdict(peer, ratios, middle(ours, "p99_ms"), middle(theirs, "p99_ms"))
+
+
+def show(name: str, rounds: Rounds, figure: str) -> None:
+    cells = (
+        f"{proxy} {middle(samples, figure):,.0f} ({middle(samples, 'p99_ms'):.1f})"
+        for proxy, samples in rounds.items()
+    )
+    print(f"{name:12}{', '.join(cells)}")
+    if v := verdict(rounds, figure):
+        print(
+            f"{'':12}{median(v.ratios):.2f} times {v.peer}"
+            f" ({min(v.ratios):.2f} to {max(v.ratios):.2f}),"
+            f" p99 {v.p99_ms:.1f} ms against {v.peer_p99_ms:.1f}"
+        )
+    if LOADS[name].stores and "pannier" in rounds:
+        print(f"{'':12}pannier stored {middle(rounds['pannier'], 'stored'):.1%}")
+    sys.stdout.flush()
+
+
+def show_alone(alone: Sample) -> None:
     # De Smedt (2016): a request costs r + c(1 - h), which must stay below c.
-    hit, added = ours["alone"]["hit_ms"], ours["alone"]["added_ms"]
+    hit, added = alone["hit_ms"], alone["added_ms"]
     print(f"alone, a hit takes {hit:.3f} ms and a miss {added:.3f} ms more than direct")
     for trip in (20, 100):
         print(f"break-even at {trip} ms: {added / (trip + added - hit):.2%} hits")
 
 
-def main() -> None:
+def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--pannier", metavar="BINARY", type=Path)
     parser.add_argument("--peers", default=",".join(servers.PEERS))
     parser.add_argument("--loads", default=",".join(LOADS))
-    parser.add_argument("--seconds", type=int, default=3)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=1, help="of each turn")
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--cores", type=int, default=1, help="CPUs for each proxy")
     parser.add_argument("--figure", choices=["per_cpu_s", "per_s"], default="per_cpu_s")
-    parser.add_argument("--json", action="store_true")
+    parser.add_argument("--json", metavar="FILE", type=Path, help="save every sample")
     args = parser.parse_args()
-
-    loads, peers = args.loads.split(","), args.peers.split(",")
-    unknown = set(loads) - set(LOADS) | set(peers) - {"", *servers.PEERS}
+    args.loads = args.loads.split(",")
+    args.peers = [peer for peer in args.peers.split(",") if peer]
+    unknown = set(args.loads) - set(LOADS) | set(args.peers) - set(servers.PEERS)
     if unknown:
         parser.error(f"no such load or peer: {', '.join(sorted(unknown))}")
-    entrants = {name: servers.PEERS[name] for name in peers if name}
+    if min(args.seconds, args.rounds, args.cores) < 1:
+        parser.error("--seconds, --rounds and --cores must be at least 1")
+    return args
+
+
+def heat(
+    args: argparse.Namespace, origin: Origin, over_tls: bool, saved: dict[str, object]
+) -> None:
+    """Races the loads over TLS, or the others, on one start of the proxies."""
+    # In the table's order, so that the misses cannot evict what a later load is to hit.
+    names = [n for n in LOADS if n in args.loads and bool(LOADS[n].rival) == over_tls]
+    if not names:
+        return
+    rivals = {LOADS[name].rival for name in names}
+    entrants = {p: servers.PEERS[p] for p in args.peers if not over_tls or p in rivals}
     if args.pannier:
-        entrants["pannier"] = pannier(args.pannier)
-    results = race(entrants, loads, args)
+        entrants["pannier"] = pannier(args.pannier, over_tls)
+    with started(entrants, origin, args.cores) as runners:
+        if not over_tls:
+            saved["idle_mb"] = idle = {
+                r.name: servers.memory_mb(r.pid) for r in runners
+            }
+            print("idle MiB    " + ", ".join(f"{n} {mb:.1f}" for n, mb in idle.items()))
+        for name in names:
+            rounds = race(runners, LOADS[name], args.rounds, args.seconds)
+            show(name, rounds, args.figure)
+            v = verdict(rounds, args.figure)
+            saved[name] = {"rounds": rounds, "verdict": v and asdict(v)}
+        if args.pannier and not over_tls:
+            saved["alone"] = alone = loads.latencies(runners[-1].seat)
+            show_alone(alone)
+
+
+def main() -> None:
+    args = arguments()
+    if (busy := os.getloadavg()[0]) > 0.5:
+        print(f"The load average is {busy:.1f}, so other work may disturb the figures.")
+    print(f"Medians of {args.rounds} rounds: {args.figure} (p99 in ms)")
+    saved: dict[str, object] = {}
+    with tempfile.TemporaryDirectory() as top:
+        os.chmod(top, 0o755)
+        origin = Origin(scratch(Path(top)), free_port(), free_port())
+        with running(origin.command(), origin.port, origin.home, "1"):
+            for over_tls in (False, True):
+                heat(args, origin, over_tls, saved)
     if args.json:
-        print(json.dumps(results))
-    else:
-        show(results, loads, args.figure)
+        args.json.write_text(json.dumps(saved))
 
 
 if __name__ == "__main__":

@@ -55,8 +55,22 @@ class Origin:
             f"""server {{ listen 127.0.0.1:{self.port}; root {d};
   listen 127.0.0.1:{self.tls_port} ssl http2; {self.certificate()}
   location / {{ add_header Cache-Control max-age=3600; add_header Origin-Serial $request_id; }}
-  location = /pass {{ alias {d}/1k; add_header Cache-Control no-store; }} }}""",
+  location = /pass {{ alias {d}/1k; add_header Cache-Control no-store; }}
+  location = /user {{ alias {d}/1k; add_header Cache-Control "private, max-age=3600"; }}
+  location = /checked {{ alias {d}/1k; add_header Cache-Control "private, no-cache"; }}
+  location = /status {{ stub_status; }} }}""",
         )
+
+    def requests(self) -> int:
+        """How many requests it has had."""
+        with connection(self.port) as c:
+            c.request("GET", "/status")
+            return int(c.getresponse().read().splitlines()[2].split()[2])
+
+    def etag(self, path: str) -> str:
+        with connection(self.port) as c:
+            c.request("HEAD", f"/{path}")
+            return c.getresponse().headers["ETag"]
 
 
 @dataclass
@@ -86,10 +100,17 @@ def nginx(seat: Seat) -> list[str]:
         seat.cores,
         f"""proxy_cache_path {d}/cache levels=1:2 keys_zone=z:64m max_size=256m use_temp_path=off;
   open_file_cache max=1000; upstream o {{ server 127.0.0.1:{origin.port}; keepalive 128; }}
+  upstream s {{ server 127.0.0.1:{origin.tls_port}; keepalive 128; keepalive_requests 100000000; }}
+  proxy_http_version 1.1; proxy_set_header Connection "";
   server {{ listen 127.0.0.1:{seat.port} reuseport;
-    listen 127.0.0.1:{seat.spare} ssl http2; {origin.certificate()}
-    location / {{ proxy_pass http://o; proxy_cache z;
-      proxy_http_version 1.1; proxy_set_header Connection ""; }} }}""",
+    location / {{ proxy_pass http://o; proxy_cache z; }} }}
+  server {{ listen 127.0.0.1:{seat.spare} ssl http2; {origin.certificate()}
+    proxy_ssl_protocols TLSv1.3;
+    location / {{ proxy_pass https://s; proxy_cache z; }}
+    location = /checked {{ proxy_pass https://s; }}
+    location = /user {{ proxy_pass https://s; proxy_cache z;
+      proxy_cache_key $request_uri$cookie_session;
+      proxy_ignore_headers Cache-Control; proxy_cache_valid 1h; }} }}""",
     )
 
 
@@ -196,9 +217,8 @@ def family(pid: int) -> list[int]:
 
 
 def cpu_seconds(pid: int) -> float:
-    stats = (Path(f"/proc/{p}/stat").read_text() for p in family(pid))
-    fields = (stat.rsplit(")", 1)[1].split() for stat in stats)
-    return sum(int(f[11]) + int(f[12]) for f in fields) / os.sysconf("SC_CLK_TCK")
+    """From Linux's CPU clock of each process, since /proc counts only in steps of 10 ms."""
+    return sum(time.clock_gettime(~p << 3 | 2) for p in family(pid))
 
 
 def memory_mb(pid: int) -> float:
