@@ -9,6 +9,7 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use http::{Request, Response};
@@ -48,7 +49,7 @@ where
     F: Future<Output = Reply> + Send + 'static,
 {
     connection.set_http2();
-    let mut io = Socket::new(io, connection.clone());
+    let io = Socket::new(io, connection.clone());
     let spawner = StreamSpawner::new(connection.clone(), stall_timeout);
     let service = service_fn(move |request| {
         let answer = answer.clone();
@@ -70,21 +71,26 @@ where
                 .max_send_buf_size(MAX_BUFFERED)
                 .initial_stream_window_size(STREAM_WINDOW)
                 .initial_connection_window_size(CONNECTION_WINDOW)
-                .serve_connection(TokioIo::new(&mut io), service)
+                .serve_connection(TokioIo::new(&io), service)
         );
         let mut said_goaway = false;
         poll_fn(|cx| {
             if connection.is_ending() && !std::mem::replace(&mut said_goaway, true) {
                 serving.as_mut().graceful_shutdown();
             }
-            serving.as_mut().poll(cx)
+            let served = serving.as_mut().poll(cx);
+            if let Poll::Ready(Err(error)) = io.poll_send(cx) {
+                tracing::debug!(%error, "the client can no longer be written to");
+                return Poll::Ready(Ok(()));
+            }
+            served
         })
         .await?;
     }
     // The client may still be reading, and sending window updates. Closing the socket now would
     // reset the connection and lose the end of its response. The sweep bounds this wait.
     connection.set_ending();
-    let _ = tokio::io::copy(&mut io, &mut tokio::io::sink()).await;
+    let _ = tokio::io::copy(&mut &io, &mut tokio::io::sink()).await;
     Ok(())
 }
 
@@ -94,6 +100,9 @@ fn respond(reply: Reply) -> Response<PacedBody> {
     let mut response = Response::new(PacedBody::new(reply.body));
     *response.status_mut() = reply.status;
     let fields = Fields::from_bytes(lines.into()).unwrap_or_default();
+    // One more for the Content-Length that hyper may add.
+    let count = memchr::memchr_iter(b'\n', fields.as_bytes()).count() + 1;
+    let _ = response.headers_mut().try_reserve(count);
     fields.append_to(response.headers_mut());
     response
 }
