@@ -4,6 +4,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
+use libmimalloc_sys::mi_malloc;
 use mimalloc::MiMalloc;
 
 /// The largest block that mimalloc serves from its pages of 64 KiB.
@@ -22,6 +23,8 @@ unsafe impl GlobalAlloc for Allocator {
         // SAFETY: as for the whole impl.
         unsafe {
             match layout.size() {
+                // Every block is aligned to a word, and mimalloc's aligned path is much slower.
+                ..=SMALL if layout.align() <= size_of::<usize>() => mi_malloc(layout.size()).cast(),
                 ..=SMALL => MiMalloc.alloc(layout),
                 _ => System.alloc(layout),
             }
