@@ -21,7 +21,7 @@ from servers import Entrant, Origin, Seat, connection, free_port, running
 PATHS = {"hit": "/1k", "miss": "/1k?{}", "pass": "/pass"}
 ALLOCATOR = r"malloc|calloc|realloc|posix_memalign|mi_(?:m|z|re)alloc(?:_aligned)?"
 #: These enter the kernel only under valgrind.
-CLOCK = r"(?:clock_gettime|gettimeofday|time)(?:@.*)?"
+CLOCK = r"_*(?:clock_gettime|gettimeofday|time)(?:_syscall|@.*)?"
 
 
 def send(port: int, url: str, numbers: range) -> None:
