@@ -222,6 +222,9 @@ impl Background {
         answer: &mut Option<WarmAnswer>,
     ) -> Result<Option<u64>, WarmError> {
         let answer = answer.insert(WarmAnswer::head_of(&reply));
+        // Only a stored entry says where it came from. Until there is one, the URL has to show it.
+        let host = query.url.host();
+        answer.remote = host != "localhost" && host.parse().map(Reach::of) != Ok(Reach::Local);
         if reply.status.as_u16() >= 400 {
             return Err(WarmError::Status(reply.status));
         }

@@ -228,3 +228,46 @@ fn redirected(job: &Job, target: Job) -> Result<Job, String> {
     }
     Ok(next)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crawl::Found;
+
+    #[test]
+    fn what_a_backend_elsewhere_names_on_another_origin_gets_a_remote_clients_reach() {
+        for (remote, role, target, expected) in [
+            (true, Role::Asset, "http://localhost/", true),
+            (true, Role::Redirect, "http://localhost/", true),
+            (true, Role::Asset, "http://a.test/b", false),
+            (false, Role::Asset, "http://localhost/", false),
+        ] {
+            let scope = Scope {
+                assets: true,
+                depth: 0,
+                max_urls: 1,
+            };
+            let mut frontier = Frontier::new(vec!["http://a.test/".parse().unwrap()], scope);
+            let page = frontier.next(true).unwrap();
+            let links = vec![Link {
+                url: target.parse().unwrap(),
+                role,
+            }];
+            let found = Found {
+                links,
+                left_out: None,
+            };
+            frontier
+                .follow(
+                    &page,
+                    Answer {
+                        status: 200,
+                        remote,
+                        found,
+                    },
+                )
+                .unwrap();
+            assert_eq!(frontier.next(true).unwrap().remote, expected, "{target}");
+        }
+    }
+}
