@@ -5,8 +5,11 @@ use crate::harness::{Answer, Backend, Gate, Proxy};
 const FRESH: &str = "Cache-Control: max-age=600";
 const PATHS: [&str; 6] = ["/d", "/d/a?sig=1", "/d/e/b", "/dd/a", "/t/a", "/other"];
 
+/// A method, a path and fields, in which BASE stands for the backend's origin.
+type Request<'a> = (&'a str, &'a str, &'a [&'a str]);
+
 /// The paths that are no longer hits after the request, to which the backend gives `answer`.
-fn invalidated(request: (&str, &str, &[&str]), answer: fn() -> Answer) -> Vec<&'static str> {
+fn invalidated(request: Request, answer: fn() -> Answer) -> Vec<&'static str> {
     let backend = Backend::start(move |request| match request.method() {
         "GET" => Answer::ok(&[FRESH], "x"),
         _ => answer(),
@@ -24,7 +27,7 @@ fn invalidated(request: (&str, &str, &[&str]), answer: fn() -> Answer) -> Vec<&'
 #[test]
 fn a_write_invalidates_what_it_may_change_and_no_neighbour() {
     let folder = ["/d", "/d/a?sig=1", "/d/e/b"];
-    let table: [((&str, &str, &[&str]), &[&str]); 8] = [
+    let table: [(Request, &[&str]); 8] = [
         (("PROPFIND", "/d", &["Depth: 1"]), &[]),
         (("QUERY", "/d", &[]), &[]),
         (("PUT", "/d/a?sig=2", &[]), &["/d/a?sig=1"]),

@@ -23,7 +23,9 @@ const MAX_ANSWERS: usize = 8;
 const MAX_GROUPS: usize = 1024;
 
 #[derive(Clone, Default)]
-pub(super) struct Tickets(Arc<Mutex<HashMap<Id, (Url, Weak<OpenUrl>)>>>);
+pub(super) struct Tickets(Arc<Mutex<OpenUrls>>);
+
+type OpenUrls = HashMap<Id, (Url, Weak<OpenUrl>)>;
 
 /// Taken before a request is sent, and handed in with its answer.
 #[derive(Clone)]
