@@ -175,17 +175,15 @@ impl LinkClient {
         asked_about: u64,
     ) {
         let (url, fields) = (&query.url, &answer.fields);
+        if !matches!(answer.status, StatusCode::OK | StatusCode::NOT_MODIFIED) {
+            return;
+        }
+        let Some(announcement) = announcement else {
+            return self.origins.forget(url.origin());
+        };
         let validator = match answer.status {
             StatusCode::OK => validator_of(fields),
-            StatusCode::NOT_MODIFIED => asked_about,
-            _ => return,
-        };
-        let Some(announcement) = announcement else {
-            // A server in front of an origin may answer some paths itself, but not with its hints.
-            if fields.has(hints::NAME) {
-                self.origins.forget(url.origin());
-            }
-            return;
+            _ => asked_about,
         };
         self.origins.meet(url.origin(), answer.local_only);
         let is_page = is_page(fields);
