@@ -179,7 +179,11 @@ impl LinkClient {
             return;
         }
         let Some(announcement) = announcement else {
-            return self.origins.forget(url.origin());
+            // A server in front of an origin may answer some paths itself, but not with its hints.
+            if fields.has(hints::NAME) {
+                self.origins.forget(url.origin());
+            }
+            return;
         };
         let validator = match answer.status {
             StatusCode::OK => validator_of(fields),
