@@ -10,4 +10,4 @@ endure disk
 endure space --capacity-mib 6
 endure secrets
 endure load --idle 1000 --slow 200
-endure soak --seconds 15
+endure soak --seconds 15 --rate 3000 --clients 200

@@ -43,7 +43,7 @@ RUNS: dict[str, tuple[Callable[..., Awaitable[None]], str, dict[str, int]]] = {
     "soak": (
         soak.run,
         "mixed traffic with a faulty backend",
-        {"seconds": 600, "rate": 3000, "clients": 200},
+        {"seconds": 600, "rate": 300, "clients": 24},
     ),
     "scale": (
         scale.run,

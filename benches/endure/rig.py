@@ -158,6 +158,10 @@ class Rig:
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.split(f"{kind}:")[1].split()[0]) * 1024
 
+    def own_memory(self) -> int:
+        """Without the program's code, which the kernel pages in and out as it likes."""
+        return self.memory("RssAnon") + self.memory("RssShmem")
+
     def forget_peak_memory(self) -> None:
         Path(f"/proc/{self.pid}/clear_refs").write_text("5")
 

@@ -65,6 +65,7 @@ async def run(rig: Rig, entries: int) -> None:
         ("cache.capacity=16GiB", "cache.memory=1MiB"),
     )
     await rig.start(*settings)
+    print(f"idle: {mib(rig.memory())}, and {mib(rig.own_memory())} without code")
     await pipeline(rig, iter(range(1000)))
     empty, filled, costs, each = rig.memory(), 0, [], []
     for goal in (entries // 10, entries):
@@ -77,13 +78,16 @@ async def run(rig: Rig, entries: int) -> None:
         running = (rig.memory() - empty) / held
         answered, loaded = await restart(rig, settings)
         await asyncio.sleep(12)
-        each = [running, (rig.memory() - empty) / held]
+        each = [
+            running,
+            *((rig.memory(it) - empty) / held for it in ("VmRSS", "VmHWM")),
+        ]
         costs.append((miss, hit))
         print(
             f"{held:.0f} entries in {mib(disk_use(rig.data))}: a miss {miss:.0f} us and a hit "
             f"{hit:.0f} us of processor; first answer after {answered:.2f} s, loaded after "
             f"{loaded:.1f} s; {each[0]:.0f} B of RAM an entry after filling, {each[1]:.0f} B after "
-            f"a restart, {(rig.memory('VmHWM') - empty) / held:.0f} B at the peak of loading"
+            f"a restart, {each[2]:.0f} B at the peak of loading"
         )
         require(answered < 1, "the first answer took over 1 s")
         require(

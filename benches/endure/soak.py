@@ -25,6 +25,9 @@ SIZES = (
 )
 #: A shorter run ends while the cache is still filling.
 SETTLED_SECONDS = 300
+#: What each further entry may cost. It is more than in a large cache, since the shadows, the policy's
+#: history and the index's cache have not reached their limits.
+ENTRY_BYTES = 400
 SETTINGS = ("cache.capacity=64MiB", "cache.memory=8MiB", "upstream.timeout=2s")
 
 
@@ -80,9 +83,10 @@ async def run(rig: Rig, seconds: int, rate: int, clients: int) -> None:
     asking = asyncio.gather(
         *(keep_asking(time.monotonic() + seconds) for _ in range(clients))
     )
-    memory, descriptors, entries = [], [], []
+    memory, own, descriptors, entries = [], [], [], []
     while not asking.done():
         memory.append(rig.memory())
+        own.append(rig.own_memory())
         descriptors.append(rig.descriptors())
         entries.append(int(await rig.metric("pannier_cache_entries")))
         await asyncio.wait([asking], timeout=seconds / 300)
@@ -99,10 +103,16 @@ async def run(rig: Rig, seconds: int, rate: int, clients: int) -> None:
     print(
         f"median memory in each fifth: {', '.join(map(mib, resident))}; descriptors: {held}"
     )
-    print(f"entries: {by_fifths(entries)}")
+    data, stored = by_fifths(own), by_fifths(entries)
+    print(f"without code: {', '.join(map(mib, data))}; entries: {stored}")
+    for_entries = ENTRY_BYTES * max(stored[4] - stored[1], 0)
+    growth = (data[4] - for_entries) / data[1] - 1
+    print(
+        f"from the second fifth to the last, beyond {ENTRY_BYTES} B an entry: {growth:+.1%}"
+    )
     require(resident[4] < resident[2] * 1.1 + 8 * MIB, "memory grows")
     if seconds >= SETTLED_SECONDS:
-        require(resident[4] < resident[1] * 1.1 + 4 * MIB, "memory does not settle")
+        require(growth < 0.05, "memory does not settle")
     require(max(resident) < (48 + clients / 4) * MIB, "memory is out of proportion")
     require(held[4] < held[2] + 48, "descriptors grow")
     require("panicked" not in rig.log, "there was a panic")

@@ -121,7 +121,7 @@ impl Daemon {
 }
 
 pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
-    crate::platform::avoid_huge_pages();
+    crate::platform::configure_heap();
     let _ = rlimit::increase_nofile_limit(1 << 20);
     // On one core a second scheduler thread would only add hand-offs.
     let mut runtime = match std::thread::available_parallelism().map_or(1, usize::from) {

@@ -74,10 +74,24 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
-/// Huge pages would multiply the memory that a small heap takes.
-pub fn avoid_huge_pages() {
+/// Keeps the process's memory close to what it uses. Call it before any thread is started.
+pub fn configure_heap() {
+    // Huge pages would multiply the memory that a small heap takes.
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    for (option, value) in [
+        // With an arena for each thread, each stays as large as at its own busiest moment, and
+        // `malloc_trim` shortens only the first. Small blocks, which are most, never take its lock.
+        (libc::M_ARENA_MAX, 1),
+        // Left alone, glibc raises these two whenever a large block is freed, up to 32 and 64 MiB.
+        // They are still high enough that the buffers of a transfer cost no system call.
+        (libc::M_MMAP_THRESHOLD, 2 << 20),
+        (libc::M_TRIM_THRESHOLD, 16 << 20),
+    ] {
+        // SAFETY: it takes no pointer, and no other thread is allocating.
+        unsafe { libc::mallopt(option, value) };
+    }
 }
 
 /// Hands freed memory back to the system. By themselves, mimalloc does so only when it is busy, and

@@ -58,6 +58,9 @@ pub struct Usage {
     pub last_used: Timestamp,
 }
 
+/// Every row with its saved weight, least recently used first. Each is in the table once it is taken.
+pub type LoadedRows<'a> = &'a mut dyn Iterator<Item = (Row, f32)>;
+
 pub struct Store {
     shared: Arc<Shared>,
     writer: Mutex<Option<JoinHandle<()>>>,
@@ -138,9 +141,9 @@ impl Store {
         }
     }
 
-    /// Reads the index on the writer's thread, then calls `loaded` there with every row and its
-    /// saved weight, least recently used first. Nothing may be put before that.
-    pub fn load(&self, loaded: impl FnOnce(Vec<(Row, f32)>) + Send + 'static) -> io::Result<()> {
+    /// Reads the index on the writer's thread, then calls `loaded` there. Nothing may be put
+    /// before that has taken the last row.
+    pub fn load(&self, loaded: impl FnOnce(LoadedRows) + Send + 'static) -> io::Result<()> {
         let shared = self.shared.clone();
         let thread = std::thread::Builder::new().name("store".into());
         *self.writer.lock() = Some(thread.spawn(move || writer::run(shared, loaded))?);

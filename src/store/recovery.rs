@@ -1,6 +1,8 @@
 //! Start-up: from the files to the table, after a clean stop, a kill or damage alike.
 
+use std::cmp::Reverse;
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::entry::{Entry, Row};
 use super::index::Index;
@@ -18,8 +20,8 @@ pub(super) struct Recovered {
     pub slots: Slots,
     /// Slots whose records are superseded.
     pub unused: Vec<Place>,
-    /// Least recently used first, each with its saved weight.
-    pub rows: Vec<(Row, f32)>,
+    /// For [`enter`].
+    pub rows: Vec<(Place, Row)>,
 }
 
 pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
@@ -65,31 +67,42 @@ pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
         .collect();
     shared.bodies.delete_all_but(&live)?;
 
-    let mut usage: Vec<Usage> = shared.directory.load(USAGE_FILE).unwrap_or_default();
-    usage.sort_unstable_by_key(|usage| usage.id);
-    let usage_of = |row: &Row| match usage.binary_search_by_key(&row.id, |usage| usage.id) {
-        Ok(found) => (usage[found].last_used, usage[found].weight),
-        // Stored since the last save, so more recent than any in it.
-        Err(_) => (Timestamp::NEVER, 1.0),
-    };
-    rows.sort_by_cached_key(|(_, row)| (usage_of(row).0, row.generation));
-    let latest = usage
-        .iter()
-        .map(|usage| usage.last_used)
-        .max()
-        .unwrap_or_default();
-    let enter = |(place, row): (Place, Row)| {
-        let (last_used, weight) = usage_of(&row);
-        shared
-            .table
-            .insert(&row, Whereabouts::Slot(place), last_used.min(latest));
-        (row, weight)
-    };
+    let newest = rows.iter().map(|(_, row)| row.generation).max();
+    (shared.generation).fetch_max(newest.unwrap_or(0) + 1, Relaxed);
     Ok(Recovered {
         index,
         slots,
         unused,
-        rows: rows.into_iter().map(enter).collect(),
+        rows,
+    })
+}
+
+/// Enters each row in the table and yields it with its saved weight, least recently used first.
+///
+/// The rows take nearly as much memory as the table and the policies will, so they are given back as
+/// those grow.
+pub(super) fn enter(
+    shared: &Shared,
+    mut rows: Vec<(Place, Row)>,
+) -> impl Iterator<Item = (Row, f32)> {
+    let mut usage: Vec<Usage> = shared.directory.load(USAGE_FILE).unwrap_or_default();
+    usage.sort_unstable_by_key(|usage| usage.id);
+    let latest = usage.iter().map(|usage| usage.last_used).max();
+    let usage_of = move |row: &Row| match usage.binary_search_by_key(&row.id, |usage| usage.id) {
+        Ok(found) => (usage[found].last_used, usage[found].weight),
+        // Stored since the last save, so more recent than any in it.
+        Err(_) => (Timestamp::NEVER, 1.0),
+    };
+    rows.sort_by_cached_key(|(_, row)| Reverse((usage_of(row).0, row.generation)));
+    std::iter::from_fn(move || {
+        let (place, row) = rows.pop()?;
+        if rows.len() < rows.capacity() / 16 * 15 {
+            rows.shrink_to_fit();
+        }
+        let (last_used, weight) = usage_of(&row);
+        let last_used = last_used.min(latest.unwrap_or_default());
+        (shared.table).insert(&row, Whereabouts::Slot(place), last_used);
+        Some((row, weight))
     })
 }
 

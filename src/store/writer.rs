@@ -2,16 +2,15 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::Shared;
-use super::entry::{Entry, PREFIX, Row};
+use super::entry::{Entry, PREFIX};
 use super::index::Index;
 use super::recovery::{self, Recovered};
 use super::slabs::{self, Place, Slots};
+use super::{LoadedRows, Shared};
 use crate::platform;
 
 /// How long the first job of a batch waits for others to join it.
@@ -51,7 +50,7 @@ struct Writer {
     buffer: Vec<u8>,
 }
 
-pub(super) fn run(shared: Arc<Shared>, loaded: impl FnOnce(Vec<(Row, f32)>)) {
+pub(super) fn run(shared: Arc<Shared>, loaded: impl FnOnce(LoadedRows)) {
     let Recovered {
         index,
         slots,
@@ -66,13 +65,10 @@ pub(super) fn run(shared: Arc<Shared>, loaded: impl FnOnce(Vec<(Row, f32)>)) {
             return;
         }
     };
-    let newest = rows
-        .iter()
-        .map(|(row, _)| row.generation)
-        .max()
-        .unwrap_or(0);
-    shared.generation.fetch_max(newest + 1, Relaxed);
-    loaded(rows);
+    let mut rows = recovery::enter(&shared, rows);
+    loaded(&mut rows);
+    // The table must be whole, even if `loaded` stopped early.
+    rows.for_each(drop);
 
     let mut writer = Writer {
         shared,

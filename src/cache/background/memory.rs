@@ -1,11 +1,12 @@
-//! Shrinks the RAM tier while the machine or container is short of memory.
+//! Gives freed memory back to the system, and shrinks the RAM tier while the machine or container is
+//! short of memory.
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cache::inventory::Inventory;
-use crate::platform::cgroup;
+use crate::platform::{self, cgroup};
 
 /// Readings without pressure before the tier grows again.
 const CALM_READINGS: u32 = 12;
@@ -17,7 +18,11 @@ pub(super) async fn watch(inventory: Arc<Inventory>) {
     let mut size = TierSize::new(configured);
     loop {
         tokio::time::sleep(READ_EVERY).await;
-        if let Ok(pressed) = tokio::task::spawn_blocking(is_pressed).await {
+        let reading = tokio::task::spawn_blocking(|| {
+            platform::release_freed_memory();
+            is_pressed()
+        });
+        if let Ok(pressed) = reading.await {
             inventory.resize_memory(size.next(pressed));
         }
     }

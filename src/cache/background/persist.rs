@@ -51,10 +51,7 @@ impl Background {
             let usage_due = saved_at.elapsed() > Duration::from_millis(2000 + entries as u64);
             if requests != saved_requests && usage_due {
                 let this = self.clone();
-                let saving = tokio::task::spawn_blocking(move || {
-                    this.write_usage();
-                    crate::platform::release_freed_memory();
-                });
+                let saving = tokio::task::spawn_blocking(move || this.write_usage());
                 let _ = saving.await;
                 (saved_at, saved_requests) = (Instant::now(), requests);
                 // The clock's reading is saved with the state.

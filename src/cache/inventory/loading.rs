@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::Inventory;
 use super::purge::Invalidation;
 use crate::message::Selector;
-use crate::store::{Found, Row};
+use crate::store::{Found, LoadedRows};
 
 /// Past this many writes before the index is loaded, every entry is taken to be out of date.
 const MAX_DEFERRED: usize = 1 << 16;
@@ -75,13 +75,14 @@ impl Inventory {
     }
 
     /// Hands the stored rows to the policies, and applies the writes that came meanwhile.
-    pub(super) fn finish_loading(&self, rows: Vec<(Row, f32)>) {
-        for (row, _) in rows.iter().filter(|(row, _)| row.pinned) {
-            if let Some(Found { entry, .. }) = self.store.peek_blocking(row.id) {
+    pub(super) fn finish_loading(&self, rows: LoadedRows) {
+        self.restore(rows.inspect(|(row, _)| {
+            if row.pinned
+                && let Some(Found { entry, .. }) = self.store.peek_blocking(row.id)
+            {
                 self.pins.add(&entry);
             }
-        }
-        self.restore(rows);
+        }));
         self.store.restore_outdated();
         loop {
             let mut deferred = self.loading.deferred.lock();

@@ -77,7 +77,7 @@ impl Partitions {
 
 impl Inventory {
     /// Hands the stored entries to the policies at start-up.
-    pub(super) fn restore(&self, rows: Vec<(Row, f32)>) {
+    pub(super) fn restore(&self, rows: impl Iterator<Item = (Row, f32)>) {
         for (row, weight) in rows {
             self.adopt(&self.partitions.get(row.partition), &row, weight);
         }
