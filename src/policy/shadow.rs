@@ -1,12 +1,13 @@
 //! A cache that holds no bodies and has no pins: it only tells what a policy would have kept.
 
-use super::parts::Entries;
+use super::parts::{Entries, Slot};
 use super::{Access, Hint, Id, Policy};
 
 /// Methods that make room append the ids that they evict to `evicted`.
 pub struct Shadow {
     policy: Box<dyn Policy>,
     entries: Entries,
+    victims: Vec<Slot>,
 }
 
 impl Shadow {
@@ -14,6 +15,7 @@ impl Shadow {
         Self {
             policy,
             entries: Entries::with_capacity(capacity),
+            victims: Vec::new(),
         }
     }
 
@@ -30,10 +32,8 @@ impl Shadow {
         if access.size > self.entries.capacity || !self.policy.admits(access, &self.entries) {
             return false;
         }
-        while self.lacks(access.size) {
-            if self.policy.rejects_newcomer(access) || !self.evict(access.size, evicted) {
-                return false;
-            }
+        if !self.make_room(access.size, access.size, Some(access), evicted) {
+            return false;
         }
         let slot = self.entries.add(access, 1);
         self.policy.insert(slot, access, &self.entries);
@@ -59,7 +59,7 @@ impl Shadow {
         }
         let old = self.entries.resize(slot, size);
         self.policy.resize(slot, old, &self.entries);
-        while self.lacks(0) && self.evict(size, evicted) {}
+        self.make_room(0, size, None, evicted);
     }
 
     pub fn rehint(&mut self, id: Id, hint: Hint) {
@@ -81,7 +81,7 @@ impl Shadow {
 
     pub fn set_capacity(&mut self, capacity: u64, evicted: &mut Vec<Id>) {
         self.entries.capacity = capacity;
-        while self.lacks(0) && self.evict(0, evicted) {}
+        self.make_room(0, 0, None, evicted);
     }
 
     pub fn entries(&self) -> &Entries {
@@ -93,14 +93,32 @@ impl Shadow {
         self.entries.len() + self.policy.history()
     }
 
-    fn lacks(&self, bytes: u64) -> bool {
-        self.entries.used() > self.entries.capacity - bytes
-    }
-
-    /// Evicts one entry for an object of `size` bytes. Returns false if none is left.
-    fn evict(&mut self, size: u64, evicted: &mut Vec<Id>) -> bool {
-        let victim = self.policy.evict(size, &self.entries);
-        evicted.extend(victim.map(|slot| self.entries.remove(slot).id));
-        victim.is_some()
+    /// Evicts until `bytes` more would fit, for an object of `size` bytes, unless the policy drops
+    /// the `newcomer` instead. Returns whether they fit.
+    fn make_room(
+        &mut self,
+        bytes: u64,
+        size: u64,
+        newcomer: Option<&Access>,
+        evicted: &mut Vec<Id>,
+    ) -> bool {
+        let mut lacking = self
+            .entries
+            .used()
+            .saturating_sub(self.entries.capacity - bytes);
+        while lacking > 0
+            && !newcomer.is_some_and(|access| self.policy.rejects_newcomer(access))
+            && let Some(slot) = self.policy.evict(size, &self.entries)
+        {
+            lacking = lacking.saturating_sub(self.entries[slot].size);
+            self.victims.push(slot);
+        }
+        // Only now, as in the `Evictor`: policies read the number of entries while they choose.
+        evicted.extend(
+            self.victims
+                .drain(..)
+                .map(|slot| self.entries.remove(slot).id),
+        );
+        lacking == 0
     }
 }

@@ -81,3 +81,18 @@ fn every_policy_gives_its_known_hits() {
     };
     assert_eq!(table().iter().map(measure).collect::<Vec<_>>(), HITS);
 }
+
+#[test]
+fn a_shadow_hits_as_often_as_a_real_cache_when_sizes_differ() {
+    let trace = trace(|id| 1 << (parts::mix(id) % 11));
+    for row in table() {
+        let mut shadows = Shadows::new(&[row.name.parse().unwrap()], 20_000, Objective::Objects);
+        for access in &trace {
+            shadows.request(access);
+            shadows.close(access.id, access.client);
+        }
+        let (_, score) = shadows.scores().next().unwrap();
+        let real = hits(&mut evictor(row.name, 20_000), &trace);
+        assert_eq!(score.hits, real as u64, "{}", row.name);
+    }
+}
