@@ -83,10 +83,11 @@ async def run(rig: Rig, seconds: int, rate: int, clients: int) -> None:
     asking = asyncio.gather(
         *(keep_asking(time.monotonic() + seconds) for _ in range(clients))
     )
-    memory, own, descriptors, entries = [], [], [], []
+    memory, own, tier, descriptors, entries = [], [], [], [], []
     while not asking.done():
         memory.append(rig.memory())
         own.append(rig.own_memory())
+        tier.append(int(await rig.metric("pannier_memory_bytes")))
         descriptors.append(rig.descriptors())
         entries.append(int(await rig.metric("pannier_cache_entries")))
         await asyncio.wait([asking], timeout=seconds / 300)
@@ -105,6 +106,7 @@ async def run(rig: Rig, seconds: int, rate: int, clients: int) -> None:
     )
     data, stored = by_fifths(own), by_fifths(entries)
     print(f"without code: {', '.join(map(mib, data))}; entries: {stored}")
+    print(f"in the RAM tier: {', '.join(map(mib, by_fifths(tier)))}")
     for_entries = ENTRY_BYTES * max(stored[4] - stored[1], 0)
     growth = (data[4] - for_entries) / data[1] - 1
     print(

@@ -85,8 +85,9 @@ pub fn configure_heap() {
         // `malloc_trim` shortens only the first. Small blocks, which are most, never take its lock.
         (libc::M_ARENA_MAX, 1),
         // Left alone, glibc raises these two whenever a large block is freed, up to 32 and 64 MiB.
-        // They are still high enough that the buffers of a transfer cost no system call.
-        (libc::M_MMAP_THRESHOLD, 2 << 20),
+        // The buffers of a transfer are smaller than the first, so they cost no system call. sled's
+        // unused histograms are not, so they get fresh pages that need no clearing.
+        (libc::M_MMAP_THRESHOLD, 512 << 10),
         (libc::M_TRIM_THRESHOLD, 16 << 20),
     ] {
         // SAFETY: it takes no pointer, and no other thread is allocating.
