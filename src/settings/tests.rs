@@ -86,7 +86,7 @@ fn the_example_shows_every_key_with_its_default() {
 fn printed_settings_read_back_the_same() {
     let flags = [("cache.memory", "1234567"), ("link.deadline", "1.5s")];
     let first = layered(uncommented(EXAMPLE).as_bytes(), &[], &flags).unwrap();
-    assert_eq!(first.settings.rules.iter().len(), 4);
+    assert_eq!(first.settings.rules.iter().len(), 5);
     assert_eq!(first.settings.default_partition_capacity(), 424 << 20);
     let second = layered(first.to_toml(true).as_bytes(), &[], &[]).unwrap();
     assert_eq!(values(&first), values(&second));
