@@ -14,7 +14,7 @@ use crate::platform;
 /// The version of everything that is stored. A change to any stored shape raises it and brings a
 /// migration.
 pub const FORMAT: u64 = 2;
-const FORMAT_FILE: &str = "format-version";
+pub(super) const FORMAT_FILE: &str = "format-version";
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {

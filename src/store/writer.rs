@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
+use super::directory::FORMAT_FILE;
 use super::entry::{Entry, PREFIX};
 use super::index::Index;
 use super::recovery::{self, Recovered};
@@ -260,7 +261,7 @@ impl Writer {
         if !shared.directory.join("lock").exists() {
             shared.directory.release();
         }
-        if !shared.directory.is_claimed() {
+        if !shared.directory.is_claimed() || !shared.directory.join(FORMAT_FILE).exists() {
             recovery::claim(shared)?;
         }
         for class in shared.slabs.close_deleted()? {
