@@ -10,7 +10,7 @@ from backend import KIB, MIB
 from client import for_each, require
 from rig import Rig
 
-FORMAT = 1
+FORMAT = 2
 SETTINGS = ("cache.policy=lru", "tls.intercept=example.test")
 SIZES = (KIB,) * 200 + (20 * KIB,) * 10 + (200 * KIB,) * 2 + (MIB,)
 PATHS = [f"/{n}/{size}" for n, size in enumerate(SIZES)]

@@ -28,7 +28,8 @@ from harness import (
 )
 from peers import BODY, DOMAIN, Names, Site, certify, serving
 
-MAX_IMAGE_BYTES = 15_000_000
+#: For the binary that CI builds, which has no link-time optimisation.
+MAX_IMAGE_BYTES = 23_000_000
 USER = 65532
 SYSTEM_ROOTS = Path("/etc/ssl/certs/ca-certificates.crt")
 URL = f"http://files:{BACKEND}"
