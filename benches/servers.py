@@ -210,8 +210,9 @@ def running(
 
 def family(pid: int) -> list[int]:
     children: list[int] = []
-    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
-        with contextlib.suppress(OSError):
+    # A process may end while it is being listed.
+    with contextlib.suppress(OSError):
+        for listing in Path(f"/proc/{pid}/task").glob("*/children"):
             children += map(int, listing.read_text().split())
     return [pid] + [p for child in children for p in family(child)]
 

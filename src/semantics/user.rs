@@ -1,7 +1,7 @@
 //! Who is asking: the credentials in a request, reduced to a keyed hash.
 
+use core::net::IpAddr;
 use std::fmt;
-use std::net::IpAddr;
 use std::str::FromStr;
 
 use http::{HeaderMap, HeaderName, header};
