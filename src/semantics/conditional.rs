@@ -111,6 +111,30 @@ pub fn ask_about(request: &mut HeaderMap, stored: &Fields) {
     }
 }
 
+/// Makes `request` ask for the bytes from `start` up to `end`, or to the end of the body, provided
+/// that it is still the one that `held` describes.
+pub fn ask_for_piece(request: &mut HeaderMap, held: &Fields, start: u64, end: Option<u64>) {
+    let last = end.map(|end| (end - 1).to_string());
+    let range = format!("bytes={start}-{}", last.unwrap_or_default());
+    for (name, value) in [
+        (header::RANGE, range.as_bytes()),
+        (header::IF_RANGE, strong_validator(held).unwrap_or_default()),
+    ] {
+        if let Ok(value) = HeaderValue::from_bytes(value) {
+            request.insert(name, value);
+        }
+    }
+}
+
+/// The fields of a 206 show a piece of the body that `held` describes. RFC 9110 §15.3.7 lets an
+/// answer to If-Range leave out all of them but ETag.
+pub fn is_piece_of(piece: &Fields, held: &Fields) -> bool {
+    let agrees = |name| (piece.first(name)).is_none_or(|it| Some(it) == held.first(name));
+    piece.first("etag") == held.first("etag")
+        && (piece.has("etag") || agrees("last-modified"))
+        && agrees("content-encoding")
+}
+
 /// A 304 with another strong ETag is about another representation than `stored` (RFC 9111 §4.3.4).
 pub fn confirms(not_modified: &Fields, stored: &Fields) -> bool {
     match (not_modified.first("etag"), stored.first("etag")) {

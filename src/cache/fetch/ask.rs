@@ -3,8 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use http::{HeaderValue, header};
-
 use super::Fetcher;
 use super::fleet_tier::FleetAnswer;
 use super::link::ask_for_coding_of;
@@ -88,21 +86,10 @@ impl Fetcher {
             FetchKind::Unconditional(_) => conditional::clear(headers),
             FetchKind::Validate(stored) => conditional::ask_about(headers, &stored.entry.fields),
             FetchKind::Gap(entry, gap) => {
-                let range = match gap.end == entry.record.length {
-                    true => format!("bytes={}-", gap.start),
-                    false => format!("bytes={}-{}", gap.start, gap.end - 1),
-                };
-                let validator = conditional::strong_validator(&entry.fields).unwrap_or_default();
+                let end = Some(gap.end).filter(|&end| end != entry.record.length);
                 conditional::clear(headers);
                 ask_for_coding_of(headers, &entry.fields);
-                for (name, value) in [
-                    (header::RANGE, range.as_bytes()),
-                    (header::IF_RANGE, validator),
-                ] {
-                    if let Ok(value) = HeaderValue::from_bytes(value) {
-                        headers.insert(name, value);
-                    }
-                }
+                conditional::ask_for_piece(headers, &entry.fields, gap.start, end);
             }
         }
         outgoing

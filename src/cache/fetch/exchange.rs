@@ -161,13 +161,8 @@ impl Fetcher {
     ) -> Result<Fill, NotStored> {
         let fields = &received.answer.fields;
         let (span, length) = received.span().ok_or(NotStored::Partial)?;
-        // RFC 9110 §15.3.7 lets an answer to If-Range leave out Last-Modified, but not ETag.
-        let agrees =
-            |name| (fields.first(name)).is_none_or(|it| Some(it) == entry.fields.first(name));
         let fits = received.answer.status == StatusCode::PARTIAL_CONTENT
-            && fields.first("etag") == entry.fields.first("etag")
-            && (fields.has("etag") || agrees("last-modified"))
-            && agrees("content-encoding")
+            && conditional::is_piece_of(fields, &entry.fields)
             && length == entry.record.length
             && span.contains(&gap.start);
         if !fits {

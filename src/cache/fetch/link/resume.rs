@@ -6,14 +6,14 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::{Stream, stream};
-use http::{HeaderMap, HeaderValue, StatusCode, header};
+use http::{HeaderMap, StatusCode};
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
 
 use super::repeat::Repeat;
 use crate::link::{Announcement, Offer, Packing};
 use crate::message::{Body, BoxError, Fields};
-use crate::semantics::conditional::strong_validator;
+use crate::semantics::conditional::{ask_for_piece, is_piece_of, strong_validator};
 use crate::semantics::range::parse_content_range;
 use crate::upstream::Answer;
 
@@ -140,16 +140,8 @@ impl Resuming {
         else {
             return false;
         };
-        // RFC 9110 §15.3.7 lets an answer to If-Range leave out all of these but ETag.
-        let agrees = |name| {
-            fields
-                .first(name)
-                .is_none_or(|it| Some(it) == first.first(name))
-        };
         answer.status == StatusCode::PARTIAL_CONTENT
-            && fields.first("etag") == first.first("etag")
-            && (fields.has("etag") || agrees("last-modified"))
-            && agrees("content-encoding")
+            && is_piece_of(fields, first)
             && length == *total.get_or_insert(length)
             && range.start == self.next
             && range.end <= *self.end.get_or_insert(length)
@@ -169,19 +161,7 @@ impl Subject {
             }
             Self::Plain { fields, total } => (fields, *total),
         };
-        let last = end
-            .filter(|_| end != total)
-            .map(|end| (end - 1).to_string());
-        let range = format!("bytes={next}-{}", last.unwrap_or_default());
-        let validator = strong_validator(fields).unwrap_or_default();
-        for (name, value) in [
-            (header::RANGE, range.as_bytes()),
-            (header::IF_RANGE, validator),
-        ] {
-            if let Ok(value) = HeaderValue::from_bytes(value) {
-                request.insert(name, value);
-            }
-        }
+        ask_for_piece(request, fields, next, end.filter(|_| end != total));
     }
 }
 
