@@ -15,6 +15,8 @@ use std::io::{self, Seek, SeekFrom, Write};
 use std::panic::{self, AssertUnwindSafe};
 use std::path::PathBuf;
 
+use serde::Serialize;
+
 use super::directory::{FORMAT, is_passing};
 use super::entry::Row;
 use super::slabs::Place;
@@ -25,6 +27,12 @@ const FLUSHES: &[u8] = b"flushes";
 const ROW_FORMAT: &[u8] = b"row-format";
 /// The most changes that are gathered.
 const MAX_CHANGES: usize = 4096;
+/// Most rows take no more bytes than this.
+const USUAL_ROW: usize = 96;
+/// sled trims each of the 256 parts of its cache only at every 64th access, and a scan counts as one
+/// access for each node. So a scan alone would leave the rows of a million entries in memory. Each key
+/// is also looked up this many times.
+const TOUCHES: usize = 2;
 
 /// Each row with its slot's number in the page.
 type Page<'a> = Vec<(u8, &'a [u8])>;
@@ -46,6 +54,11 @@ struct Open {
 
 fn unreadable() -> io::Error {
     io::Error::other("a row cannot be read")
+}
+
+/// Writing a row or a page to a vector cannot fail; if it did, the next start would rebuild the index.
+fn encode(value: &impl Serialize, likely_length: usize) -> Vec<u8> {
+    postcard::to_extend(value, Vec::with_capacity(likely_length)).unwrap_or_default()
 }
 
 impl Open {
@@ -72,8 +85,7 @@ impl Open {
             if page.is_empty() {
                 self.db.remove(key)?;
             } else {
-                self.db
-                    .insert(key, postcard::to_stdvec(&page).map_err(io::Error::other)?)?;
+                self.db.insert(key, encode(&page, page.len() * USUAL_ROW))?;
             }
         }
         Ok(())
@@ -95,8 +107,8 @@ impl Open {
         self.flush()
     }
 
-    /// Adds the rows to `rows`, less those that `journal` says are gone.
-    fn read(&mut self, journal: &[u8], rows: &mut Vec<(Place, Row)>) -> io::Result<()> {
+    /// Hands the rows to `add`, less those that `journal` says are gone.
+    fn read(&mut self, journal: &[u8], mut add: impl FnMut(Place, Row)) -> io::Result<()> {
         let (flushes, freed) = journal.split_first_chunk().unwrap_or((&[0; 8], &[]));
         if self.flushes < u64::from_le_bytes(*flushes) {
             return Err(io::Error::other("its latest changes are missing"));
@@ -114,10 +126,14 @@ impl Open {
             if key == FLUSHES || key == ROW_FORMAT {
                 continue;
             }
+            for _ in 0..TOUCHES {
+                self.db.contains_key(&key)?;
+            }
             for (number, row) in postcard::from_bytes::<Page>(&value).map_err(|_| unreadable())? {
                 let row = postcard::from_bytes(row).map(|(row, facets)| Row { facets, ..row });
                 let row = Place::in_page(&key, number).zip(row.ok());
-                rows.push(row.ok_or_else(unreadable)?);
+                let (place, row) = row.ok_or_else(unreadable)?;
+                add(place, row);
             }
         }
         Ok(())
@@ -127,7 +143,7 @@ impl Open {
 impl Index {
     /// Opens the index and reads its rows. A damaged one is set aside, until the next start, and an
     /// empty one begun.
-    pub fn open(path: PathBuf, rows: &mut Vec<(Place, Row)>) -> Self {
+    pub fn open<T>(path: PathBuf, rows: &mut Vec<T>, wrap: impl Fn(Place, Row) -> T) -> Self {
         let aside = path.with_extension("damaged");
         let _ = fs::remove_dir_all(&aside);
         // sled aborts the process on some damage. A marker that outlives an attempt tells of that,
@@ -145,7 +161,8 @@ impl Index {
         } else {
             let _ = fs::write(&marker, "");
             let journal = fs::read(index.journal_path()).unwrap_or_default();
-            index.guarded(|index| index.connect()?.read(&journal, rows))
+            let add = |place, row| rows.push(wrap(place, row));
+            index.guarded(|index| index.connect()?.read(&journal, add))
         };
         if let Err(error) = read {
             // A disk that takes no writes is the writer's to report.
@@ -214,7 +231,7 @@ impl Index {
     }
 
     pub fn insert(&mut self, place: Place, row: &Row) {
-        let value = postcard::to_stdvec(&(row, &row.facets)).unwrap_or_default();
+        let value = encode(&(row, &row.facets), USUAL_ROW);
         self.change(|open| open.set(place, Some(value)));
     }
 
@@ -264,8 +281,10 @@ mod tests {
         let mut expected = BTreeMap::new();
         for _ in 0..4 {
             let mut rows = Vec::new();
-            let mut index = Index::open(folder.path().join("index"), &mut rows);
-            let found: BTreeMap<_, _> = rows.iter().map(|(at, row)| (*at, row.id)).collect();
+            let mut index = Index::open(folder.path().join("index"), &mut rows, |at, row| {
+                (at, row.id)
+            });
+            let found: BTreeMap<_, _> = rows.iter().copied().collect();
             assert_eq!((rows.len(), &found), (expected.len(), &expected));
             for id in 1..3 * MAX_CHANGES as u64 {
                 let place = Place::new(random.usize(..3), random.usize(..4000));

@@ -5,6 +5,7 @@
 //! is read from the disk is checked first, so damage costs only the entry that it touches.
 
 mod catalog;
+mod dense_map;
 mod directory;
 mod entry;
 mod health;

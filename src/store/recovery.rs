@@ -15,13 +15,36 @@ use crate::platform;
 /// The file that holds how much and how lately each entry was used.
 pub(super) const USAGE_FILE: &str = "usage";
 
+/// A row on its way to the table.
+pub(super) struct Loaded {
+    place: Place,
+    row: Row,
+    /// From the usage file. An entry that it lacks was stored since, and is more recent than any in it.
+    last_used: Timestamp,
+    weight: f32,
+}
+
+// There is one for each entry at once, so this is most of the memory that loading takes.
+const _: () = assert!(size_of::<Loaded>() <= 192);
+
+impl Loaded {
+    fn new(place: Place, row: Row) -> Self {
+        Self {
+            place,
+            row,
+            last_used: Timestamp::NEVER,
+            weight: 1.0,
+        }
+    }
+}
+
 pub(super) struct Recovered {
     pub index: Index,
     pub slots: Slots,
     /// Slots whose records are superseded.
     pub unused: Vec<Place>,
     /// For [`enter`].
-    pub rows: Vec<(Place, Row)>,
+    pub rows: Vec<Loaded>,
 }
 
 pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
@@ -29,9 +52,9 @@ pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
     let mut slots = shared.slabs.survey()?;
     // Growing step by step would leave as much again behind in the allocator.
     let mut rows = Vec::with_capacity(slots.places().count());
-    let mut index = Index::open(shared.directory.join("index"), &mut rows);
-    let cut_off = rows.extract_if(.., |(place, row)| !slots.assign(*place, row.id));
-    index.remove(&cut_off.map(|(place, _)| place).collect::<Vec<_>>());
+    let mut index = Index::open(shared.directory.join("index"), &mut rows, Loaded::new);
+    let cut_off = rows.extract_if(.., |it| !slots.assign(it.place, it.row.id));
+    index.remove(&cut_off.map(|it| it.place).collect::<Vec<_>>());
 
     // A freed slot is erased, so a sound record with no row was written after the last flush.
     for place in slots.places() {
@@ -42,32 +65,32 @@ pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
             Some(row) => {
                 slots.assign(place, row.id);
                 index.insert(place, &row);
-                rows.push((place, row));
+                rows.push(Loaded::new(place, row));
             }
             None => slots.free(place),
         }
     }
 
     // Of two versions the later wins; of two copies of one, a copy that can still be read.
-    rows.sort_unstable_by_key(|(_, row)| (row.id, row.generation));
+    rows.sort_unstable_by_key(|it| (it.row.id, it.row.generation));
     let mut unused = Vec::new();
     rows.dedup_by(|later, kept| {
-        let same = later.1.id == kept.1.id;
+        let same = later.row.id == kept.row.id;
         if same {
-            if later.1.generation > kept.1.generation || row_at(shared, later.0).is_some() {
+            if later.row.generation > kept.row.generation || row_at(shared, later.place).is_some() {
                 std::mem::swap(later, kept);
             }
-            unused.push(later.0);
+            unused.push(later.place);
         }
         same
     });
     let live = rows
         .iter()
-        .flat_map(|(_, row)| row.files.iter().copied())
+        .flat_map(|it| it.row.files.iter().copied())
         .collect();
     shared.bodies.delete_all_but(&live)?;
 
-    let newest = rows.iter().map(|(_, row)| row.generation).max();
+    let newest = rows.iter().map(|it| it.row.generation).max();
     (shared.generation).fetch_max(newest.unwrap_or(0) + 1, Relaxed);
     Ok(Recovered {
         index,
@@ -81,28 +104,25 @@ pub(super) fn recover(shared: &Shared) -> io::Result<Recovered> {
 ///
 /// The rows take nearly as much memory as the table and the policies will, so they are given back as
 /// those grow.
-pub(super) fn enter(
-    shared: &Shared,
-    mut rows: Vec<(Place, Row)>,
-) -> impl Iterator<Item = (Row, f32)> {
+pub(super) fn enter(shared: &Shared, mut rows: Vec<Loaded>) -> impl Iterator<Item = (Row, f32)> {
     let mut usage: Vec<Usage> = shared.directory.load(USAGE_FILE).unwrap_or_default();
     usage.sort_unstable_by_key(|usage| usage.id);
     let latest = usage.iter().map(|usage| usage.last_used).max();
-    let usage_of = move |row: &Row| match usage.binary_search_by_key(&row.id, |usage| usage.id) {
-        Ok(found) => (usage[found].last_used, usage[found].weight),
-        // Stored since the last save, so more recent than any in it.
-        Err(_) => (Timestamp::NEVER, 1.0),
-    };
-    rows.sort_by_cached_key(|(_, row)| Reverse((usage_of(row).0, row.generation)));
+    for it in &mut rows {
+        if let Ok(found) = usage.binary_search_by_key(&it.row.id, |usage| usage.id) {
+            (it.last_used, it.weight) = (usage[found].last_used, usage[found].weight);
+        }
+    }
+    drop(usage);
+    rows.sort_by_cached_key(|it| Reverse((it.last_used, it.row.generation)));
     std::iter::from_fn(move || {
-        let (place, row) = rows.pop()?;
-        if rows.len() < rows.capacity() / 16 * 15 {
+        let it = rows.pop()?;
+        if rows.len() < rows.capacity() / 32 * 31 {
             rows.shrink_to_fit();
         }
-        let (last_used, weight) = usage_of(&row);
-        let last_used = last_used.min(latest.unwrap_or_default());
-        (shared.table).insert(&row, Whereabouts::Slot(place), last_used);
-        Some((row, weight))
+        let last_used = it.last_used.min(latest.unwrap_or_default());
+        (shared.table).insert(&it.row, Whereabouts::Slot(it.place), last_used);
+        Some((it.row, it.weight))
     })
 }
 

@@ -9,6 +9,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use smallvec::SmallVec;
 
 use super::catalog::Catalog;
+use super::dense_map::DenseMap;
 use super::entry::{Entry, Row};
 use super::id::{Id, base_of};
 use super::provenance::Keeping;
@@ -34,6 +35,8 @@ struct Line {
     vary: u16,
     flags: u8,
 }
+
+const _: () = assert!(size_of::<Line>() <= 40);
 
 /// The line has a value in the shard's map of that name.
 const UNWRITTEN: u8 = 1;
@@ -98,7 +101,7 @@ pub(super) struct Garbage {
 
 #[derive(Default)]
 struct Shard {
-    lines: HashMap<Id, Line>,
+    lines: DenseMap<Line>,
     /// The low bits of a URL's ids, oldest first, for the URLs that have variants.
     variants: HashMap<Id, SmallVec<[u16; 4]>>,
     files: HashMap<Id, Vec<u64>>,
@@ -162,7 +165,7 @@ impl Table {
 
     pub fn locate(&self, id: Id, used_at: Option<Timestamp>) -> Option<Location> {
         let shard = self.shard(id).read();
-        let line = shard.lines.get(&id)?;
+        let line = shard.lines.get(id)?;
         if let Some(now) = used_at {
             line.last_used.store(seconds(now), Relaxed);
         }
@@ -181,7 +184,7 @@ impl Table {
     }
 
     pub fn summary(&self, id: Id) -> Option<Summary> {
-        self.shard(id).read().lines.get(&id).map(Line::summary)
+        self.shard(id).read().lines.get(id).map(Line::summary)
     }
 
     /// The id of the URL's one response, or else of its newest variant.
@@ -197,7 +200,7 @@ impl Table {
     /// Every id of the URL, oldest first.
     pub fn ids_of(&self, url: Id) -> SmallVec<[Id; 4]> {
         let shard = self.shard(url).read();
-        let plain = shard.lines.contains_key(&url).then_some(url);
+        let plain = shard.lines.get(url).map(|_| url);
         let variants = shard.variants.get(&url).into_iter().flatten();
         plain
             .into_iter()
@@ -211,7 +214,7 @@ impl Table {
                 .read()
                 .lines
                 .iter()
-                .map(|(&id, line)| (id, line.summary()))
+                .map(|(id, line)| (*id, line.summary()))
                 .collect::<Vec<_>>()
         })
     }
@@ -228,7 +231,7 @@ impl Table {
         let shard = &mut *self.shard(row.id).write();
         let old = shard
             .lines
-            .get(&row.id)
+            .get(row.id)
             .map(|line| (line.generation, line.place, line.has(CHECKED)));
         let facets = &row.facets;
         let flags = [
@@ -292,9 +295,9 @@ impl Table {
         let shard = &mut *self.shard(id).write();
         shard
             .lines
-            .get(&id)
+            .get(id)
             .filter(|line| generation.is_none_or(|g| g == line.generation))?;
-        let line = shard.lines.remove(&id)?;
+        let line = shard.lines.remove(id)?;
         self.catalog().remove(id, line.path);
         shard.unwritten.remove(&id);
         shard.checked.remove(&id);
@@ -324,7 +327,7 @@ impl Table {
         let shard = &mut *self.shard(row.id).write();
         let Some(line) = shard
             .lines
-            .get_mut(&row.id)
+            .get_mut(row.id)
             .filter(|l| l.generation == row.generation)
         else {
             return Some(place);
@@ -339,7 +342,7 @@ impl Table {
         let mut shard = self.shard(id).write();
         shard
             .lines
-            .get_mut(&id)
+            .get_mut(id)
             .filter(|line| line.place == from)
             .map(|l| l.place = to)
             .is_some()
@@ -352,7 +355,7 @@ impl Table {
         }
         if let Some(line) = shard
             .lines
-            .get_mut(&row.id)
+            .get_mut(row.id)
             .filter(|l| l.generation == row.generation)
         {
             line.flags |= CHECKED;
@@ -371,14 +374,14 @@ impl Table {
                 .checked
                 .iter()
                 .filter(|(_, checked)| **checked == Checked::Outdated);
-            ids.filter_map(|(id, _)| Some((*id, shard.lines.get(id)?.generation)))
+            ids.filter_map(|(id, _)| Some((*id, shard.lines.get(*id)?.generation)))
                 .collect::<Vec<_>>()
         };
         self.shards.iter().flat_map(of_shard).collect()
     }
 
     pub fn set_partition(&self, id: Id, partition: u32) {
-        if let Some(line) = self.shard(id).write().lines.get_mut(&id) {
+        if let Some(line) = self.shard(id).write().lines.get_mut(id) {
             line.partition = partition;
         }
     }
