@@ -128,7 +128,11 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    runtime.on_thread_unpark(proxy::thread_woke);
+    runtime.on_thread_unpark(|| {
+        // Only the threads that run tasks come here, not those for blocking work.
+        crate::platform::mark_thread_busy();
+        proxy::thread_woke();
+    });
     let runtime = runtime.enable_all().max_blocking_threads(32).build()?;
     let outcome = runtime.block_on(async {
         let mut signals = Signals::new()?;

@@ -14,7 +14,7 @@ pub use self::files::{
     is_media_error, is_out_of_descriptors, lock, private_file, read_at, read_without_waiting,
     try_lock, write_at, write_atomically,
 };
-pub use self::heap::{Allocator, configure_heap, release_freed_memory};
+pub use self::heap::{Allocator, configure_heap, mark_thread_busy, release_freed_memory};
 #[cfg(target_os = "linux")]
 pub use self::pages::{poll_send, sendable_without_copy};
 #[cfg(windows)]
