@@ -11,8 +11,9 @@ use moka::sync::Cache;
 use super::entry::Entry;
 use crate::platform;
 
-/// What an entry costs beside its fields and body: its own struct, its URL and moka's bookkeeping.
-const OVERHEAD: usize = 768;
+/// What an entry costs beside its record's bytes: its own struct, about 250 bytes of moka's
+/// bookkeeping, and as much for its URL and the index of its fields.
+const OVERHEAD: usize = size_of::<Entry>() + 512;
 /// No larger body is copied, however large the tier.
 const MAX_BODY: u64 = 8 << 20;
 
