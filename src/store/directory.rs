@@ -25,8 +25,8 @@ pub enum OpenError {
     Newer { path: PathBuf, found: u64 },
     #[error("{0} is in use by another pannier. Stop that one or choose another --data-dir")]
     Locked(PathBuf),
-    #[error("cannot use {path} as the data directory: {source}")]
-    Io { path: PathBuf, source: io::Error },
+    #[error("cannot use {path} as the data directory: {error}")]
+    Io { path: PathBuf, error: io::Error },
 }
 
 pub struct Directory {
@@ -48,8 +48,8 @@ impl Directory {
                 && fs::metadata(path).is_ok_and(|found| found.permissions().readonly())
         };
         match directory.claim() {
-            Err(OpenError::Io { source, .. })
-                if is_passing(&source) || is_write_protected(&source) =>
+            Err(OpenError::Io { error, .. })
+                if is_passing(&error) || is_write_protected(&error) =>
             {
                 Ok(directory)
             }
@@ -59,9 +59,9 @@ impl Directory {
 
     /// Checks the version before anything is written, then takes the lock.
     pub(super) fn claim(&self) -> Result<(), OpenError> {
-        let failed = |source| OpenError::Io {
+        let failed = |error| OpenError::Io {
             path: self.path.clone(),
-            source,
+            error,
         };
         let stated = fs::read_to_string(self.join(FORMAT_FILE)).ok();
         let found = stated.and_then(|text| text.trim().parse().ok());
@@ -80,7 +80,7 @@ impl Directory {
             match platform::try_lock(&file) {
                 Ok(()) => *lock = Some(file),
                 Err(TryLockError::WouldBlock) => return Err(OpenError::Locked(self.path.clone())),
-                Err(TryLockError::Error(source)) => return Err(failed(source)),
+                Err(TryLockError::Error(error)) => return Err(failed(error)),
             }
         }
         // A missing or damaged version file is no reason to refuse: each record proves its own.
