@@ -9,6 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::warm::{Answer, Header, Warm, WarmReport, Warmed};
+use crate::hints::Hint;
 use crate::message::Selector;
 
 /// The longest page of `/api/entries`.
@@ -47,6 +48,29 @@ pub struct Intercepted {
     pub hosts: Vec<String>,
     /// Those of them that `tls.intercept` lists.
     pub configured: Vec<String>,
+}
+
+/// The part of a stored response, as the API lists it, that `pannier ls` and `pannier status URL` show.
+#[derive(Deserialize)]
+pub struct Entry {
+    pub url: String,
+    pub status: u16,
+    pub length: u64,
+    pub held: u64,
+    /// Seconds of freshness left, below zero once it is stale.
+    pub ttl: i64,
+    pub pinned: bool,
+    pub private: bool,
+    #[serde(default)]
+    pub named_by: Vec<String>,
+    #[serde(default)]
+    pub format_1: bool,
+    #[serde(default)]
+    pub offline_only: bool,
+    /// Set for the recorded answer to something other than a GET.
+    pub method: Option<String>,
+    pub vary: Option<String>,
+    pub hint: Option<Hint>,
 }
 
 /// What to purge, pin or unpin.

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::client::{Target, block_on};
 use super::{note, print, print_part};
-use crate::admin::wire::MAX_ENTRIES;
+use crate::admin::wire::{Entry, MAX_ENTRIES};
 use crate::text::{printable, show_size};
 
 #[derive(clap::Args)]
@@ -22,23 +22,6 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     target: Target,
-}
-
-/// The part of the API's entry that the table shows.
-#[derive(Deserialize)]
-struct Entry {
-    url: String,
-    status: u16,
-    length: u64,
-    held: u64,
-    /// Seconds of freshness left, below zero once it is stale.
-    ttl: i64,
-    pinned: bool,
-    private: bool,
-    #[serde(default)]
-    offline_only: bool,
-    /// Set for the recorded answer to something other than a GET.
-    method: Option<String>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {

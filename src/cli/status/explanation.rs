@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::{row, span};
-use crate::hints::Hint;
+use crate::admin::wire::Entry;
 use crate::message::Url;
 use crate::text::show_size;
 
@@ -15,7 +15,7 @@ pub struct Explanation {
     partition: String,
     forced_lifetime_seconds: Option<u64>,
     why_not: Option<String>,
-    variants: Vec<Variant>,
+    variants: Vec<Entry>,
     nearest: Option<Nearest>,
 }
 
@@ -30,25 +30,6 @@ struct Difference {
     part: String,
     asked: Option<String>,
     stored: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Variant {
-    status: u16,
-    length: u64,
-    held: u64,
-    ttl: i64,
-    pinned: bool,
-    private: bool,
-    #[serde(default)]
-    named_by: Vec<String>,
-    #[serde(default)]
-    format_1: bool,
-    #[serde(default)]
-    offline_only: bool,
-    method: Option<String>,
-    vary: Option<String>,
-    hint: Option<Hint>,
 }
 
 pub fn lines(url: &Url, it: Explanation) -> Vec<String> {
