@@ -19,7 +19,7 @@ pub struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Action {
-    /// Say whether the proxy would accept the settings, and list those that are not defaults
+    /// Say whether the settings are valid, and list those that are not defaults
     Check,
     /// List every setting as TOML, with secrets masked
     Print,
@@ -28,6 +28,8 @@ enum Action {
 pub fn run(mut args: Args) -> anyhow::Result<()> {
     args.serve.config = args.serve.config.or(args.file);
     let effective = Effective::load(&args.serve.sources())?;
+    // Not part of loading the settings, since a command that only talks to the daemon needs no roots.
+    crate::tls::read_roots(&effective.settings.tls.extra_roots)?;
     print(match args.action {
         Action::Check => format!("# The settings are OK.\n{}", effective.to_toml(false)),
         Action::Print => effective.to_toml(true),

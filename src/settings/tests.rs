@@ -130,6 +130,21 @@ fn lists_are_comma_separated_outside_the_file_and_may_be_empty() {
 }
 
 #[test]
+fn a_list_outside_the_file_may_be_written_as_in_the_file() {
+    for (text, hosts) in [
+        ("[]", &[][..]),
+        (r#"["a.test", '*.b.test']"#, &["a.test", "*.b.test"]),
+        ("[a.test:1,b.test:2]", &["a.test:1", "b.test:2"]),
+        (r#"["[::1]"]"#, &["[::1]"]),
+        ("[::1]", &["[::1]"]),
+        ("[::1]:8443,[fd00::*]", &["[::1]:8443", "[fd00::*]"]),
+    ] {
+        let effective = layered(b"", &[], &[("tls.intercept", text)]).unwrap();
+        assert_eq!(effective.settings.tls.intercept, hosts, "{text}");
+    }
+}
+
+#[test]
 fn unrelated_and_empty_variables_do_not_stop_the_start() {
     let env = [
         ("PANNIER_PORT", "tcp://10.0.0.1:3128"),
@@ -157,6 +172,7 @@ fn a_mistake_in_the_file_names_the_file_the_key_and_the_cure() {
         ("consistency.mmwp_ttls = ['1s']", "mmwp_ttls", "five"),
         ("tls.intercept = ['https://a/']", "intercept", "no scheme"),
         ("tls.extra_roots = ['no.pem']", "extra_roots", "no.pem"),
+        ("upstream.parent = 'https://a.test'", "parent", "http://"),
         ("admin.listen = 3128", "admin.listen", "proxy.listen"),
         ("[partitions.a]", "partitions.a.capacity", "needs a"),
         ("partitions.a.capacity = '2g'", "partitions.a", "raise"),

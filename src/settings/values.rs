@@ -132,10 +132,7 @@ impl<K: Kind> Kind for List<K> {
     fn read(given: Given<'_>) -> Result<Self::Value, String> {
         let items = match &given.value.kind {
             ValueKind::Array(items) => items.clone(),
-            _ => (given.trimmed()?.split(',').map(str::trim))
-                .filter(|item| !item.is_empty())
-                .map(Value::from)
-                .collect(),
+            _ => list_items(&given.trimmed()?).map(Value::from).collect(),
         };
         (items.iter().map(|value| K::read(Given { value, ..given }))).collect()
     }
@@ -144,6 +141,23 @@ impl<K: Kind> Kind for List<K> {
         let items: Vec<_> = items.iter().map(K::show).collect();
         format!("[{}]", items.join(", "))
     }
+}
+
+/// The items of `a,b`, of `["a", "b"]`, or of the `[a,b]` that a shell makes of that.
+fn list_items(text: &str) -> impl Iterator<Item = &str> {
+    let starts_with_ipv6 = |inside: &str| {
+        let first = inside.split(']').next().unwrap_or_default();
+        let allowed = |c: char| c.is_ascii_hexdigit() || ":.*".contains(c);
+        first.matches(':').count() > 1 && first.chars().all(allowed)
+    };
+    let inside = text.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
+    let (items, quotes) = match inside {
+        Some(inside) if !starts_with_ipv6(inside) => (inside, &['"', '\''][..]),
+        _ => (text, &[][..]),
+    };
+    (items.split(','))
+        .map(move |item| item.trim().trim_matches(quotes))
+        .filter(|item| !item.is_empty())
 }
 
 /// A size, time or count for which zero would stop the proxy from working.
@@ -351,6 +365,11 @@ fn masked(url: &str) -> String {
 fn parent_url(given: Given<'_>) -> Result<String, String> {
     let url = with_scheme(given.trimmed()?, "http");
     let (scheme, _, place) = split_credentials(&url);
+    if !scheme.eq_ignore_ascii_case("http") {
+        return Err(
+            "a parent is reached over plain HTTP; write http://[user:password@]host:port".into(),
+        );
+    }
     match format!("{scheme}://{place}").parse::<Url>() {
         Ok(_) => Ok(url),
         Err(error) => Err(format!("it is not a usable proxy URL: {error}")),

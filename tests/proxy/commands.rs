@@ -399,6 +399,19 @@ fn commands_find_the_daemon_by_environment_or_file_and_need_its_token() {
 }
 
 #[test]
+fn config_check_refuses_roots_that_the_daemon_could_not_read() {
+    let proxy = Proxy::stopped(&[]);
+    let file = proxy.data_dir().join("roots.pem");
+    fs::write(&file, "no certificate").unwrap();
+    let roots = format!("tls.extra_roots={}", file.display());
+    refuses(
+        &proxy,
+        &["config", "check", "--set", &roots],
+        &["roots.pem", "not a certificate"],
+    );
+}
+
+#[test]
 fn a_wrong_setting_stops_the_start_before_anything_is_written() {
     let proxy = Proxy::stopped(&[]);
     for command in [&["serve"][..], &[], &["config", "check"]] {
