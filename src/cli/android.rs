@@ -113,7 +113,7 @@ impl Device {
         let serial = match serial {
             Some(serial) => serial,
             None => adb(&["get-serialno"])
-                .context("cannot choose a device (name one of `adb devices` with --serial)")?,
+                .context("cannot choose a device (if there are several, name one with --serial)")?,
         };
         Ok(Self { serial })
     }

@@ -14,7 +14,8 @@ pub fn reload(target: Target) -> anyhow::Result<()> {
     let Reloaded { rules } = block_on(target.locate()?.post("reload", &()))?;
     let rules = counted(rules, "rule", "rules");
     print(format!(
-        "Reloaded {rules} and the partitions. Other settings change at the next start.\n"
+        "Reloaded {rules}, the partitions, cache.capacity and cache.policy. Other settings \
+         change at the next start.\n"
     ))
 }
 

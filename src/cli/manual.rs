@@ -27,7 +27,7 @@ Finish the requests under way, flush the store and exit, as for
 .BR \"pannier stop\" .
 .TP
 .B SIGHUP
-Read the rules and partitions again, and reopen the access log, as for
+Read the rules, partitions, capacity and policy again, and reopen the access log, as for
 .BR \"pannier reload\" .
 A file with a mistake leaves the old rules in force.
 ";

@@ -59,9 +59,9 @@ enum Command {
     Run(run::Args),
     /// Point an Android emulator or a phone on USB at the proxy, through adb
     Android(android::Args),
-    /// Forget stored responses, now
+    /// Remove stored responses, pinned or not
     Purge(select::Args),
-    /// Keep responses, whatever the policy thinks
+    /// Keep responses from being evicted
     Pin(select::Args),
     /// Let the policy evict pinned responses again
     Unpin(select::Args),
@@ -78,7 +78,7 @@ enum Command {
     Intercept(intercept::Command),
     /// Switch the running proxy's eviction policy, keeping every entry
     Policy(switch::PolicyArgs),
-    /// Have the running proxy read its rules and partitions again, and reopen its access log
+    /// Have the running proxy read its rules, partitions, capacity and policy again, and reopen its access log
     Reload(client::Target),
     /// Have the running proxy finish its requests and exit, and wait until it has
     Stop(client::Target),

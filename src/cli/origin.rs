@@ -45,13 +45,13 @@ pub struct Args {
     /// List a directory that has no index.html
     #[arg(long, conflicts_with = "backend")]
     list_directories: bool,
-    /// Let anyone list the most-read paths, as `pannier warm` does
+    /// Let anyone list the most-read paths, which `pannier warm --popular` needs
     #[arg(long)]
     list_popular: bool,
     /// The disk space for old versions, against which changed files are sent as deltas; 0 for none
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = text::size)]
     keep_versions: u64,
-    /// The most paths to watch for changes, each checked every 5 s; 0 for none [default: 10000 files, or 1000 of a backend's]
+    /// The most paths to watch for changes; 0 for none [default: 10000 files, or 1000 of a backend's]
     #[arg(long, value_name = "N")]
     max_watched: Option<usize>,
     /// Where to listen

@@ -40,7 +40,7 @@ struct Which {
     /// For purge: what was recorded or warmed although its backend said not to keep it
     #[arg(long)]
     offline_copies: bool,
-    /// The entries from format 1 that may be any user's, and so answer only offline
+    /// The entries that the first release stored without noting whose they are
     #[arg(long = "format-1")]
     format_1: bool,
 }
