@@ -238,6 +238,19 @@ def listening_address(url: str) -> tuple[str, int]:
         die(f"cannot reach the proxy at {url}: {error}")
 
 
+def run(suite: Suite, args: argparse.Namespace) -> Any:
+    """Sends the tests through the proxy, and returns the suite's raw results."""
+    address = listening_address(args.direct or f"http://{args.proxy}")
+    port = args.origin_port or free_port()
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        suite.origin(port, scratch, bool(args.id)),
+    ):
+        base = args.direct.rstrip("/") if args.direct else Relay(address, port).url
+        ids = suite.with_dependencies(args.id) if args.id else suite.tests
+        return suite.run(base, ids, args.id, scratch)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -249,6 +262,12 @@ def main() -> int:
     target.add_argument("--proxy", metavar="HOST:PORT", help="a forward proxy")
     target.add_argument(
         "--direct", metavar="URL", help="a reverse proxy in front of --origin-port"
+    )
+    target.add_argument(
+        "--results",
+        metavar="FILE",
+        type=Path,
+        help="run nothing, and score a file from the suite's results/",
     )
     parser.add_argument(
         "--origin-port", metavar="PORT", type=int, help="default: a free port"
@@ -277,15 +296,7 @@ def main() -> int:
     suite = Suite(args.suite)
     if args.id and args.id not in suite.tests:
         die(f"the suite has no test {args.id} for a shared cache")
-    address = listening_address(args.direct or f"http://{args.proxy}")
-    port = args.origin_port or free_port()
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        suite.origin(port, scratch, bool(args.id)),
-    ):
-        base = args.direct.rstrip("/") if args.direct else Relay(address, port).url
-        ids = suite.with_dependencies(args.id) if args.id else suite.tests
-        raw = suite.run(base, ids, args.id, scratch)
+    raw = json.loads(args.results.read_text()) if args.results else run(suite, args)
 
     results = {}
     for test_id in [args.id] if args.id else suite.tests:
