@@ -15,6 +15,7 @@ mod http2;
 mod https;
 mod limits;
 mod link;
+mod manual;
 mod messages;
 mod model;
 mod origin;
