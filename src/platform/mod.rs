@@ -5,6 +5,7 @@ mod files;
 mod heap;
 #[cfg(target_os = "linux")]
 mod pages;
+mod tcp;
 #[cfg(windows)]
 mod windows_acl;
 
@@ -17,6 +18,7 @@ pub use self::files::{
 pub use self::heap::{Allocator, configure_heap, mark_thread_busy, release_freed_memory};
 #[cfg(target_os = "linux")]
 pub use self::pages::{poll_send, sendable_without_copy};
+pub use self::tcp::{limit_unsent, spare_loopback_pacing};
 #[cfg(windows)]
 pub use self::windows_acl::create_private_dir;
 
@@ -32,11 +34,4 @@ pub fn poll_send(
     slices: &[std::io::IoSlice<'_>],
 ) -> std::task::Poll<std::io::Result<usize>> {
     tokio::io::AsyncWrite::poll_write_vectored(std::pin::Pin::new(socket), cx, slices)
-}
-
-/// Keeps the kernel from queueing more than `bytes` for a peer that is not reading.
-#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
-pub fn limit_unsent(socket: &tokio::net::TcpStream, bytes: usize) {
-    #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(socket).set_tcp_notsent_lowat(bytes as u32);
 }

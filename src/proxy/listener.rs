@@ -34,6 +34,7 @@ impl Proxy {
             // Systems differ on whether [::] takes IPv4 clients too.
             let _ = socket2::SockRef::from(&socket).set_only_v6(false);
         }
+        platform::spare_loopback_pacing(&socket, address.ip());
         socket.bind(address)?;
         socket.listen(4096)
     }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::TcpSocket;
 use tokio::sync::oneshot;
 
 use super::socket::{Losses, Socket, SocketHandle};
+use crate::platform;
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -70,7 +71,12 @@ impl Network for System {
         address: SocketAddr,
     ) -> BoxFuture<'_, io::Result<(Stream, SocketHandle)>> {
         Box::pin(async move {
-            let socket = Socket::new(TcpStream::connect(address).await?, self.losses.clone())?;
+            let tcp = match address {
+                SocketAddr::V4(_) => TcpSocket::new_v4()?,
+                SocketAddr::V6(_) => TcpSocket::new_v6()?,
+            };
+            platform::spare_loopback_pacing(&tcp, address.ip());
+            let socket = Socket::new(tcp.connect(address).await?, self.losses.clone())?;
             let handle = socket.handle();
             Ok((Box::new(socket) as Stream, handle))
         })
