@@ -25,8 +25,9 @@ use crate::platform;
 /// The two keys that are no page's: the number of flushes, and the format of the rows.
 const FLUSHES: &[u8] = b"flushes";
 const ROW_FORMAT: &[u8] = b"row-format";
-/// The most changes that are gathered.
-const MAX_CHANGES: usize = 4096;
+/// The most changes that are gathered. More would hold up the requests on the writer's core for
+/// milliseconds while they are applied.
+const MAX_CHANGES: usize = 512;
 /// Most rows take no more bytes than this.
 const USUAL_ROW: usize = 96;
 /// sled trims each of the 256 parts of its cache only at every 64th access, and a scan counts as one

@@ -16,6 +16,9 @@ use crate::platform;
 
 /// How long the first job of a batch waits for others to join it.
 const LINGER: Duration = Duration::from_millis(20);
+/// A batch of this many entries waits no longer. Where the writer shares a core with the requests, they
+/// wait for as long as it works.
+const FULL_BATCH: usize = 128;
 /// How often the index is flushed, and a failing disk tried again.
 const TICK: Duration = Duration::from_secs(1);
 /// The dead space that is tolerated before it is reclaimed.
@@ -38,7 +41,8 @@ impl Jobs {
     }
 
     pub fn is_urgent(&self) -> bool {
-        self.stop || !self.waiters.is_empty() || self.write_bytes > super::BACKLOG / 4
+        let is_full = self.writes.len() >= FULL_BATCH || self.write_bytes > super::BACKLOG / 4;
+        self.stop || !self.waiters.is_empty() || is_full
     }
 }
 
