@@ -72,7 +72,8 @@ def share_stored(seat: Seat, misses: Sample) -> float:
 
 def generate(seat: Seat, command: list[str]) -> str:
     pinned = ["taskset", "-c", "1", *command]
-    return subprocess.check_output(pinned, cwd=seat.home, text=True)
+    # h2load waits for ever if its time is up before it has connected.
+    return subprocess.check_output(pinned, cwd=seat.home, text=True, timeout=120)
 
 
 def wrk(seat: Seat, port: int, script: str, seconds: int, clients: int) -> Sample:

@@ -60,9 +60,9 @@ impl Directives {
     pub fn parse<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Self {
         let mut found = Self::default();
         for line in lines {
-            list(line).for_each(|member| found.add(member));
+            let last = list(line).inspect(|member| found.add(member)).last();
             // A quote left open would hide the rest of the line, and a prohibition in it.
-            if list(line).last().is_some_and(has_open_quote) {
+            if last.is_some_and(has_open_quote) {
                 let mut loose = Self::default();
                 line.split(|&b| b == b',')
                     .for_each(|member| loose.add(member.trim_ascii()));

@@ -69,11 +69,10 @@ pub fn groups(fields: &Fields) -> Vec<String> {
 }
 
 fn strings(fields: &Fields, name: &str) -> Vec<String> {
-    let lines: Vec<_> = fields.all(name).collect();
-    if lines.is_empty() {
+    if !fields.has(name) {
         return Vec::new();
     }
-    let joined = lines.join(&b',');
+    let joined = fields.all(name).collect::<Vec<_>>().join(&b',');
     let members: sfv::List = sfv::Parser::new(&joined).parse().unwrap_or_default();
     let string = |member: &sfv::ListEntry| match member {
         sfv::ListEntry::Item(item) => item.bare_item.as_string().map(|s| s.as_str().to_owned()),

@@ -21,7 +21,7 @@ pub(super) struct LibraryInput {
     allows_heuristic: bool,
     authorised: bool,
     directives: Directives,
-    /// The dates are left out under max-age, which overrides them.
+    /// The dates are left out under max-age and no-cache, which override them.
     date: Timestamp,
     expires: Option<Timestamp>,
     modified: Option<Timestamp>,
@@ -46,6 +46,11 @@ impl LibraryInput {
         if directives.max_age.is_some() {
             return undated;
         }
+        if directives.no_cache {
+            // That there is an Expires still lets any status be stored.
+            let expires = fields.has("expires").then_some(Timestamp::EPOCH);
+            return Self { expires, ..undated };
+        }
         // RFC 9111 §5.3: an Expires that cannot be read is in the past.
         let expires = fields
             .all("expires")
@@ -58,14 +63,9 @@ impl LibraryInput {
         }
     }
 
-    /// The lifetime in a shared cache, if one may store it. A backend gives most of its responses
-    /// the same directives and the library is slow, so its last answer is kept.
+    /// The lifetime in a shared cache, if one may store it.
     pub fn shared_lifetime(self) -> Option<Duration> {
-        thread_local!(static LAST: Cell<Option<(LibraryInput, Option<Duration>)>> = const { Cell::new(None) });
-        let known = LAST.get().filter(|(input, _)| *input == self);
-        let lifetime = known.map_or_else(|| self.lifetime(true), |(_, lifetime)| lifetime);
-        LAST.set(Some((self, lifetime)));
-        lifetime
+        self.lifetime(true)
     }
 
     /// The lifetime in a private cache, if one may store it.
@@ -73,7 +73,21 @@ impl LibraryInput {
         self.lifetime(false)
     }
 
+    /// A backend gives most of its responses the same directives and the library is slow, so its last
+    /// answer for each kind of cache is kept.
     fn lifetime(self, shared: bool) -> Option<Duration> {
+        type Answer = Cell<Option<(LibraryInput, Option<Duration>)>>;
+        thread_local!(static LAST: [Answer; 2] = const { [Cell::new(None), Cell::new(None)] });
+        LAST.with(|both| {
+            let last = &both[usize::from(shared)];
+            let known = last.get().filter(|(input, _)| *input == self);
+            let lifetime = known.map_or_else(|| self.ask(shared), |(_, lifetime)| lifetime);
+            last.set(Some((self, lifetime)));
+            lifetime
+        })
+    }
+
+    fn ask(self, shared: bool) -> Option<Duration> {
         let mut request = Request::new(());
         if self.authorised {
             let hidden = HeaderValue::from_static("-");

@@ -93,7 +93,7 @@ impl NotStored {
             ),
             Self::Status => (
                 "status",
-                "this status is stored only with an explicit lifetime",
+                "its status is never stored, or needs a lifetime from the backend and no rule that forces one",
             ),
             Self::VaryStar => ("vary-star", "its Vary field matches no later request"),
             Self::NoFreshness => (

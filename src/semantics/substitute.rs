@@ -4,7 +4,7 @@
 use http::{HeaderMap, header};
 
 use super::coding;
-use super::user::CREDENTIALS;
+use super::user::is_usual_credential;
 use super::vary::{self, Keying, Keys, Variant};
 use super::weights::members;
 use crate::message::{Fields, FieldsMut, can_decode, list};
@@ -14,7 +14,7 @@ const HARMLESS: [&str; 4] = ["accept", "accept-encoding", "origin", "user-agent"
 
 /// Whether `name`, in lower case, is a field that says who is asking.
 pub fn is_credential(name: &str) -> bool {
-    CREDENTIALS.contains(&name) || name == "proxy-authorization"
+    is_usual_credential(name) || name == "proxy-authorization"
 }
 
 /// The Vary field of `response` alone, less the names for which `ignores` is true.

@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 /// The request fields that say who is asking. Format 1 hashed them in this order.
-pub(super) const CREDENTIALS: [&str; 5] = [
-    "authorization",
-    "cookie",
-    "x-api-key",
-    "x-auth-token",
-    "x-access-token",
+pub(super) static CREDENTIALS: [HeaderName; 5] = [
+    header::AUTHORIZATION,
+    header::COOKIE,
+    HeaderName::from_static("x-api-key"),
+    HeaderName::from_static("x-auth-token"),
+    HeaderName::from_static("x-access-token"),
 ];
 
 /// Cookies that analytics and advertising scripts set, and that no backend signs anyone in by. A
@@ -119,11 +119,14 @@ impl Requester {
         secret: &hmac::Key,
     ) -> Self {
         let named = match users {
-            Users::Auto if !request.keys().any(is_credential) => return Self::default(),
+            Users::Auto if !request.keys().any(|name| CREDENTIALS.contains(name)) => {
+                return Self::default();
+            }
             Users::Auto => &[][..],
             Users::By(named) => named,
         };
         let same_for_everybody = named.is_empty() && *users != Users::Auto;
+        let address = address.filter(|_| named.contains(&Identifier::Address));
         let address = address.map(|address| address.to_string());
         let identifying = identifying(request, address.as_deref(), named);
         let is_other = |part: &Part<'_>| part.kind == "header" && part.name != b"cookie";
@@ -136,7 +139,7 @@ impl Requester {
         };
         let is_user = credentials != Credentials::None && !same_for_everybody;
         let extra_credentials = named.iter().fold(0u32, |all, identifier| match identifier {
-            Identifier::Header(name) if !is_credential(name) => {
+            Identifier::Header(name) if !CREDENTIALS.contains(name) => {
                 all.wrapping_add(xxh3_64(name.as_ref()) as u32)
             }
             _ => all,
@@ -172,7 +175,7 @@ impl Users {
         };
         let describe = |part: Part<'_>| match &part.name[..part.name.len().min(MAX_LENGTH)] {
             [] => part.kind.to_owned(),
-            name => format!("{}:{}", part.kind, String::from_utf8_lossy(name)),
+            name => [part.kind, ":", &String::from_utf8_lossy(name)].concat(),
         };
         let parts = identifying(request, Some(""), named).into_iter();
         let mut names: Vec<_> = parts.map(describe).collect();
@@ -193,7 +196,7 @@ fn identifying<'a>(
     for identifier in named {
         let before = parts.len();
         match identifier {
-            Identifier::Header(name) => parts.extend(field(request, name.as_str())),
+            Identifier::Header(name) => parts.extend(field(request, name)),
             Identifier::Cookie(name) => parts.extend(
                 cookies(request).filter(|it| it.name == name.as_bytes() && !it.value.is_empty()),
             ),
@@ -232,22 +235,23 @@ fn key(parts: &[Part<'_>], named: &[Identifier], secret: &hmac::Key) -> UserKey 
     UserKey(key)
 }
 
-fn is_credential(name: &HeaderName) -> bool {
-    CREDENTIALS.contains(&name.as_str())
+/// Whether `name`, in lower case, is one of [`CREDENTIALS`].
+pub(super) fn is_usual_credential(name: &str) -> bool {
+    CREDENTIALS.iter().any(|it| it.as_str() == name)
 }
 
-fn field<'a>(request: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = Part<'a>> {
+fn field<'a>(request: &'a HeaderMap, name: &'a HeaderName) -> impl Iterator<Item = Part<'a>> {
     let values = request.get_all(name).into_iter();
     values.filter(|value| !value.is_empty()).map(|value| Part {
         kind: "header",
-        name: name.as_bytes(),
+        name: name.as_ref(),
         value: value.as_bytes(),
     })
 }
 
 /// The usual credentials other than cookies.
 fn usual_fields(request: &HeaderMap) -> impl Iterator<Item = Part<'_>> {
-    let names = CREDENTIALS.into_iter().filter(|&name| name != "cookie");
+    let names = CREDENTIALS.iter().filter(|&name| name != header::COOKIE);
     names.flat_map(|name| field(request, name))
 }
 
@@ -270,11 +274,12 @@ fn cookies(request: &HeaderMap) -> impl Iterator<Item = Part<'_>> {
 /// backend takes the first.
 fn session_cookies(request: &HeaderMap) -> Vec<Part<'_>> {
     let is_analytics = |name: &[u8]| {
-        let matches = |known: &&str| match known.strip_suffix('*') {
+        let matches = |known: &str| match known.strip_suffix('*') {
             Some(start) => name.starts_with(start.as_bytes()),
             None => name == known.as_bytes(),
         };
-        ANALYTICS_COOKIES.iter().any(matches)
+        let may_match = |known: &&str| known.as_bytes().get(..2) == name.get(..2);
+        ANALYTICS_COOKIES.into_iter().filter(may_match).any(matches)
     };
     let mut kept: Vec<_> = (cookies(request).filter(|it| !is_analytics(it.name))).collect();
     kept.sort_by_key(|cookie| cookie.name);

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::coding::{self, IDENTITY};
-use super::user::{CREDENTIALS, normalised_cookies};
+use super::user::{CREDENTIALS, is_usual_credential, normalised_cookies};
 use super::weights::{members, weighted};
 use crate::message::{Fields, FieldsMut, list};
 
@@ -131,7 +131,10 @@ impl Variant {
             &keys.public
         };
         let mut digest = hmac::Context::with_key(key);
-        let credentials = CREDENTIALS.into_iter().filter(|_| private);
+        let credentials = CREDENTIALS
+            .iter()
+            .filter(|_| private)
+            .map(HeaderName::as_str);
         for name in self.names.iter().map(String::as_str).chain(credentials) {
             digest.update(name.as_bytes());
             let value = match (name, keying, coding) {
@@ -253,10 +256,10 @@ pub(super) fn matches_nothing(response: &Fields) -> bool {
 
 /// Vary names a credential that `request` has.
 pub(super) fn names_credential_of(response: &Fields, request: &HeaderMap) -> bool {
-    let is_named = |credential: &str| {
-        names(response).any(|name| name.eq_ignore_ascii_case(credential.as_bytes()))
+    let is_named = |credential: &HeaderName| {
+        names(response).any(|name| name.eq_ignore_ascii_case(credential.as_ref()))
     };
-    (CREDENTIALS.into_iter()).any(|name| request.contains_key(name) && is_named(name))
+    (CREDENTIALS.iter()).any(|name| is_named(name) && request.contains_key(name))
 }
 
 /// The lines of `request` that commonly choose a variant and hold no secret.
@@ -277,7 +280,7 @@ fn copy<'a>(request: &HeaderMap, names: impl Iterator<Item = &'a str>) -> Fields
 /// A request field's value without the differences that carry no meaning.
 fn normalised(name: &str, request: &HeaderMap) -> Option<Vec<u8>> {
     request.get(name)?;
-    if CREDENTIALS.contains(&name) || name == header::USER_AGENT {
+    if is_usual_credential(name) || name == header::USER_AGENT {
         let lines: Vec<_> = request
             .get_all(name)
             .iter()
