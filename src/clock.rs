@@ -1,5 +1,6 @@
 //! The time, as a value that tests can move and that a clock jump cannot turn back.
 
+use std::cell::Cell;
 use std::ops::{Add, Sub};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -156,7 +157,7 @@ impl Clock {
     pub fn now(&self) -> Now {
         let state = &*self.0;
         let (wall, elapsed) = match state.started {
-            Some(started) => (unix_millis(SystemTime::now()), millis(started.elapsed())),
+            Some(started) => read_system(started),
             None => (
                 state.manual_wall.load(Relaxed).max(0) as u64,
                 state.manual_elapsed.load(Relaxed),
@@ -200,6 +201,22 @@ impl Clock {
     pub fn jump(&self, millis: i64) {
         self.0.manual_wall.fetch_add(millis, Relaxed);
     }
+}
+
+/// The wall time, and the time since `started`, in milliseconds. A request asks many times, so the wall
+/// clock is read again only once the other has moved on.
+fn read_system(started: Instant) -> (u64, u64) {
+    thread_local!(static LAST: Cell<Option<(Instant, u64)>> = const { Cell::new(None) });
+    let now = Instant::now();
+    let wall = match LAST.get() {
+        Some((until, wall)) if now < until => wall,
+        _ => {
+            let wall = unix_millis(SystemTime::now());
+            LAST.set(Some((now + Duration::from_millis(1), wall)));
+            wall
+        }
+    };
+    (wall, millis(now - started))
 }
 
 /// A duration in whole milliseconds, small enough to add to any time.

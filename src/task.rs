@@ -1,4 +1,4 @@
-//! Work that runs apart from the request that started it.
+//! Work that runs apart from the request that started it, or outside its future.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
@@ -48,13 +48,22 @@ impl Tasks {
     }
 }
 
+/// As `Box::pin(make())`, but the future is built in its box. That of a fetch takes several KiB, nearly
+/// all unset, which `Box::pin` would copy from the stack.
+#[inline(always)]
+pub fn boxed<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::into_pin(Box::write(Box::new_uninit(), make()))
+}
+
 /// A future that, if it is dropped unfinished, goes on as a task of its own. Until then it runs in
 /// its caller's task, which saves a spawn and two wake-ups when the caller stays.
 pub struct Detached<T: Send + 'static>(Option<Pin<Box<dyn Future<Output = T> + Send>>>);
 
 impl<T: Send + 'static> Detached<T> {
-    pub fn new(work: impl Future<Output = T> + Send + 'static) -> Self {
-        Self(Some(Box::pin(work)))
+    /// `work` is a closure for the reason that [`boxed`] gives.
+    #[inline(always)]
+    pub fn new<F: Future<Output = T> + Send + 'static>(work: impl FnOnce() -> F) -> Self {
+        Self(Some(boxed(work)))
     }
 
     /// Does at once what needs no waiting, and leaves the rest to a task.

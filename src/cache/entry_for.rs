@@ -194,7 +194,7 @@ pub(super) fn unstored_fields(received: &Fields, entry: &Entry) -> Option<Fields
     let is_unstored = |name: &[u8]| {
         name.eq_ignore_ascii_case(b"trailer") || (is_cookie(name) && !entry.record.has_cookies)
     };
-    let any = received.iter().any(|(name, _)| is_unstored(name));
+    let any = received.has("trailer") || (has_cookies(received) && !entry.record.has_cookies);
     any.then(|| received.filter(is_unstored).freeze())
 }
 

@@ -12,6 +12,7 @@ use crate::semantics::Permission;
 use crate::semantics::substitute::accepts_coding;
 use crate::semantics::vary::{FORMAT_1_PRIVATE_BIT, Keying};
 use crate::store::{self, Found, Id};
+use crate::task::boxed;
 
 #[derive(Clone, Copy)]
 pub(super) struct Finder<'a> {
@@ -54,7 +55,7 @@ impl<'a> Finder<'a> {
         }
         let now = self.inventory.now().steady();
         let own = match query.own_id() {
-            Some(own) => Box::pin(self.own_copy(query, own, now)).await,
+            Some(own) => boxed(|| self.own_copy(query, own, now)).await,
             None => None,
         };
         let found = match own {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
 use super::changes::Cursor;
@@ -12,7 +12,7 @@ use super::digest::Digest;
 use crate::message::Fields;
 
 pub const NAME: &str = "Pannier-Link";
-const LOWER_CASE_NAME: &str = "pannier-link";
+const LOWER_CASE_NAME: HeaderName = HeaderName::from_static("pannier-link");
 const MAX_FIELD_BYTES: usize = 1024;
 
 /// What a proxy says with a request for a whole body, which it can then read in any [`Coding`].

@@ -2,21 +2,41 @@
 //! names, which some embedded clients compare, and is stored and sent without being rebuilt.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use smallvec::SmallVec;
+
+use super::hop_by_hop::{connection_options, is_hop_by_hop};
 
 /// Spare bytes in a copy, for the line or two that is added to it.
 const ROOM: usize = 96;
 
-/// Lines of `Name: value\r\n`.
+/// Lines of `Name: value\r\n`. A clone shares them.
+#[derive(Clone)]
+pub struct Fields(Arc<Frozen>);
+
+#[derive(Default)]
+struct Frozen {
+    bytes: Bytes,
+    index: Index,
+}
+
+/// What is known of some lines without a look at their bytes.
 #[derive(Clone, Default)]
-pub struct Fields {
-    lines: Bytes,
-    /// The [`mark`] of each name, which answers most searches for an absent one with no scan.
+struct Index {
+    lines: SmallVec<[Line; 12]>,
+    /// The [`mark`] of each name, which answers most searches for an absent one at once.
     marks: u64,
     reason: Option<Arc<Reason>>,
+}
+
+/// The lengths of a line's name, and of all of it.
+#[derive(Clone, Copy)]
+struct Line {
+    name: u32,
+    whole: u32,
 }
 
 /// A status with the reason phrase that the backend gave it.
@@ -29,95 +49,126 @@ fn mark(name: &[u8]) -> u64 {
     1 << ((name.len() * 11 + letter(name.first()) * 5 + letter(name.last())) % 64)
 }
 
+impl Index {
+    #[inline]
+    fn push(&mut self, name: &[u8], whole: usize) {
+        self.marks |= mark(name);
+        self.lines.push(Line {
+            name: name.len() as u32,
+            whole: whole as u32,
+        });
+    }
+}
+
 impl Fields {
-    /// The end-to-end fields of a received message, spelt as in `raw_head` where they occur there
-    /// and in Title-Case otherwise.
-    pub fn received(headers: &HeaderMap, raw_head: &[u8]) -> Self {
+    /// The end-to-end fields among `headers`, in Title-Case.
+    pub fn received(headers: &HeaderMap) -> Self {
         let named = connection_options(headers);
-        let mut starts = memchr::memchr_iter(b'\n', raw_head);
-        let mut out = FieldsMut::with_capacity(raw_head.len().max(256));
+        let mut out = FieldsMut::with_capacity(256);
         for (name, value) in headers {
-            if is_hop_by_hop(name.as_ref()) || named.contains(name) {
-                continue;
-            }
-            let name = name.as_str().as_bytes();
-            let spelt = |end_of_last: usize| spelling(&raw_head[end_of_last + 1..], name);
-            // The map mostly keeps the order of the head, so the search goes on from the last find.
-            let found = starts.find_map(spelt).or_else(|| {
-                starts = memchr::memchr_iter(b'\n', raw_head);
-                starts.find_map(spelt)
-            });
-            match found {
-                Some(name) => out.push(name, value.as_bytes()),
-                None => out.push(&title_case(name), value.as_bytes()),
+            if !is_hop_by_hop(name.as_ref()) && !named.contains(name) {
+                let (start, name): (_, &[u8]) = (out.bytes.len(), name.as_ref());
+                out.push(name, value.as_bytes());
+                title_case(&mut out.bytes[start..][..name.len()]);
             }
         }
         out.freeze()
     }
 
-    /// Takes back what [`Self::as_bytes`] gave, if it is still well-formed.
-    pub fn from_bytes(bytes: Bytes) -> Option<Self> {
-        let (mut rest, mut marks) = (&bytes[..], 0);
-        while !rest.is_empty() {
-            let end = memchr::memchr3(b'\r', b'\n', 0, rest)?;
-            let colon = memchr::memchr(b':', &rest[..end])?;
-            let named = colon > 0 && rest[..colon].iter().all(u8::is_ascii_graphic);
-            (named && rest[colon + 1] == b' ').then_some(())?;
-            marks |= mark(&rest[..colon]);
-            rest = rest[end..].strip_prefix(b"\r\n")?;
+    /// The end-to-end fields among `lines`, as they are spelt there. `parsed` has the same fields,
+    /// and has the last word on Content-Length. The lines must hold no control character but a tab.
+    pub fn received_as_spelt<'a>(
+        lines: impl Iterator<Item = (&'a [u8], &'a [u8])>,
+        length: usize,
+        parsed: &HeaderMap,
+    ) -> FieldsMut {
+        let named = connection_options(parsed);
+        let mut content_length = parsed.get(header::CONTENT_LENGTH);
+        let mut out = FieldsMut::with_capacity(length);
+        for (name, value) in lines {
+            if name.eq_ignore_ascii_case(b"content-length") {
+                if let Some(value) = content_length.take() {
+                    out.push(name, value.as_bytes());
+                }
+            } else if !is_hop_by_hop(name)
+                && !(named.iter()).any(|it| name.eq_ignore_ascii_case(it.as_ref()))
+            {
+                out.push(name, value);
+            }
         }
-        Some(Self {
-            lines: bytes,
-            marks,
-            reason: None,
-        })
+        out
     }
 
-    /// Remembers the backend's own reason phrase, which holds no control character but a tab.
-    /// Copies keep it, but it is no part of [`Self::as_bytes`], and so is not stored on disk.
-    pub fn set_reason(&mut self, status: StatusCode, phrase: &[u8]) {
-        let is_text = phrase.iter().all(|&b| b == b'\t' || !b.is_ascii_control());
-        self.reason = (is_text && !phrase.is_empty()).then(|| Arc::new((status, phrase.into())));
+    /// Takes back what [`Self::as_bytes`] gave, if it is still well-formed.
+    pub fn from_bytes(bytes: Bytes) -> Option<Self> {
+        u32::try_from(bytes.len()).ok()?;
+        let (mut rest, mut index) = (&bytes[..], Index::default());
+        while !rest.is_empty() {
+            let end = memchr::memchr3(b'\r', b'\n', 0, rest)?;
+            let colon = (rest[..end].iter()).position(|&b| b == b':' || !b.is_ascii_graphic())?;
+            (colon > 0 && rest[colon..].starts_with(b": ")).then_some(())?;
+            index.push(&rest[..colon], end + 2);
+            rest = rest[end..].strip_prefix(b"\r\n")?;
+        }
+        Some(Self::new(bytes, index))
+    }
+
+    fn new(bytes: Bytes, index: Index) -> Self {
+        match bytes.is_empty() && index.reason.is_none() {
+            true => Self::default(),
+            false => Self(Arc::new(Frozen { bytes, index })),
+        }
     }
 
     /// The backend's own reason phrase, if it gave one for `status`.
     #[inline]
     pub fn reason(&self, status: StatusCode) -> Option<&[u8]> {
-        let (given_for, phrase) = self.reason.as_deref()?;
+        let (given_for, phrase) = self.0.index.reason.as_deref()?;
         (*given_for == status).then_some(phrase)
     }
 
     pub fn as_bytes(&self) -> &Bytes {
-        &self.lines
+        &self.0.bytes
     }
 
     /// Each line's name and value, in order.
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.lines().filter_map(|line| {
-            let colon = line.iter().position(|&b| b == b':')?;
-            Some((&line[..colon], line.get(colon + 2..)?))
-        })
+    #[inline]
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], &[u8])> {
+        self.lines()
+            .map(|(name, line)| (name, &line[name.len() + 2..line.len() - 2]))
     }
 
-    fn lines(&self) -> impl Iterator<Item = &[u8]> {
-        let mut start = 0;
-        memchr::memchr_iter(b'\r', &self.lines).map(move |end| {
-            let line = &self.lines[start..end];
-            start = end + 2;
-            line
+    /// Each line's name, and all of the line.
+    #[inline]
+    fn lines(&self) -> impl ExactSizeIterator<Item = (&[u8], &[u8])> {
+        let mut rest = &self.0.bytes[..];
+        self.0.index.lines.iter().map(move |lengths| {
+            let line;
+            (line, rest) = rest.split_at(lengths.whole as usize);
+            (&line[..lengths.name as usize], line)
         })
     }
 
     #[inline]
     fn may_have(&self, name: &str) -> bool {
-        self.marks & mark(name.as_bytes()) != 0
+        self.0.index.marks & mark(name.as_bytes()) != 0
     }
 
     /// The value of every line called `name`.
+    #[inline]
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        let lines = self.may_have(name).then(|| self.lines());
-        lines.into_iter().flatten().filter_map(move |line| {
-            spelling(line, name.as_bytes()).and_then(|name| line.get(name.len() + 2..))
+        let Frozen { bytes, index } = &*self.0;
+        let mut values = Values {
+            rest: bytes,
+            lines: if self.may_have(name) {
+                &index.lines
+            } else {
+                &[]
+            },
+        };
+        std::iter::from_fn(move || match values.lines {
+            [] => None,
+            _ => values.next(name.as_bytes()),
         })
     }
 
@@ -136,47 +187,39 @@ impl Fields {
         self.first(name).is_some()
     }
 
-    fn empty_copy(&self) -> FieldsMut {
-        FieldsMut {
-            reason: self.reason.clone(),
-            ..FieldsMut::with_capacity(self.lines.len() + ROOM)
-        }
-    }
-
     /// A copy to add to, of the lines whose names `keep` accepts.
     pub fn filter(&self, mut keep: impl FnMut(&[u8]) -> bool) -> FieldsMut {
-        let mut out = self.empty_copy();
-        for (name, value) in self.iter().filter(|(name, _)| keep(name)) {
-            out.push(name, value);
+        let bytes = self.as_bytes();
+        let mut out = FieldsMut::with_capacity(bytes.len() + ROOM);
+        out.index.reason = self.0.index.reason.clone();
+        // Neighbours that are kept are copied together.
+        let (mut start, mut end) = (0, 0);
+        for (name, line) in self.lines() {
+            if keep(name) {
+                out.index.push(name, line.len());
+            } else {
+                out.bytes.extend_from_slice(&bytes[start..end]);
+                start = end + line.len();
+            }
+            end += line.len();
         }
+        out.bytes.extend_from_slice(&bytes[start..]);
         out
     }
 
     /// A copy to add to, less the lines called one of `names`.
     pub fn without(&self, names: &[&str]) -> FieldsMut {
-        let mut out = self.empty_copy();
-        if !names.iter().any(|name| self.may_have(name)) {
-            out.extend(self);
-            return out;
-        }
-        for line in self.lines() {
-            if !names
-                .iter()
-                .any(|name| spelling(line, name.as_bytes()).is_some())
-            {
-                out.lines.extend_from_slice(line);
-                out.lines.extend_from_slice(b"\r\n");
-            }
-        }
-        // A mark too many costs only a scan.
-        out.marks = self.marks;
-        out
+        let marks = names.iter().fold(0, |all, it| all | mark(it.as_bytes()));
+        self.filter(|name| {
+            marks & mark(name) == 0
+                || !(names.iter()).any(|it| name.eq_ignore_ascii_case(it.as_bytes()))
+        })
     }
 
     /// Appends the lines to a map, for HTTP/2 and for libraries.
     pub fn append_to(&self, headers: &mut HeaderMap) {
         for (name, value) in self.iter() {
-            let value = HeaderValue::from_maybe_shared(self.lines.slice_ref(value));
+            let value = HeaderValue::from_maybe_shared(self.as_bytes().slice_ref(value));
             if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), value) {
                 // A map holds 32,768 names, far more than a head that was accepted.
                 let _ = headers.try_append(name, value);
@@ -185,15 +228,46 @@ impl Fields {
     }
 }
 
+/// The lines that a search has yet to look at, and their bytes.
+struct Values<'a> {
+    lines: &'a [Line],
+    rest: &'a [u8],
+}
+
+impl<'a> Values<'a> {
+    fn next(&mut self, name: &[u8]) -> Option<&'a [u8]> {
+        let mut start = 0;
+        for (index, lengths) in self.lines.iter().enumerate() {
+            let end = start + lengths.whole as usize;
+            if lengths.name as usize == name.len()
+                && self.rest[start..][..name.len()].eq_ignore_ascii_case(name)
+            {
+                let value = &self.rest[start + name.len() + 2..end - 2];
+                (self.lines, self.rest) = (&self.lines[index + 1..], &self.rest[end..]);
+                return Some(value);
+            }
+            start = end;
+        }
+        None
+    }
+}
+
+impl Default for Fields {
+    fn default() -> Self {
+        static EMPTY: LazyLock<Arc<Frozen>> = LazyLock::new(Arc::default);
+        Self(EMPTY.clone())
+    }
+}
+
 impl PartialEq for Fields {
     fn eq(&self, other: &Self) -> bool {
-        self.lines == other.lines
+        self.as_bytes() == other.as_bytes()
     }
 }
 
 impl fmt::Debug for Fields {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.lines.fmt(f)
+        self.as_bytes().fmt(f)
     }
 }
 
@@ -210,17 +284,15 @@ impl<'a> FromIterator<(&'a str, &'a str)> for Fields {
 /// [`Fields`] in the making.
 #[derive(Default)]
 pub struct FieldsMut {
-    lines: Vec<u8>,
-    marks: u64,
-    reason: Option<Arc<Reason>>,
+    bytes: Vec<u8>,
+    index: Index,
 }
 
 impl FieldsMut {
     fn with_capacity(bytes: usize) -> Self {
         Self {
-            lines: Vec::with_capacity(bytes),
-            marks: 0,
-            reason: None,
+            bytes: Vec::with_capacity(bytes),
+            index: Index::default(),
         }
     }
 
@@ -228,8 +300,8 @@ impl FieldsMut {
     pub fn add(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
         let value = value.as_ref();
         self.push(name.as_ref(), value);
-        let end = self.lines.len() - 2;
-        for byte in &mut self.lines[end - value.len()..end] {
+        let end = self.bytes.len() - 2;
+        for byte in &mut self.bytes[end - value.len()..end] {
             *byte = if byte.is_ascii_control() && *byte != b'\t' {
                 b' '
             } else {
@@ -240,46 +312,41 @@ impl FieldsMut {
     }
 
     fn push(&mut self, name: &[u8], value: &[u8]) {
-        self.marks |= mark(name);
-        self.lines.reserve(name.len() + value.len() + 4);
-        for part in [name, b": ", value, b"\r\n"] {
-            self.lines.extend_from_slice(part);
-        }
+        let length = name.len() + value.len() + 4;
+        self.index.push(name, length);
+        self.bytes.reserve(length);
+        self.bytes.extend_from_slice(name);
+        self.bytes.extend_from_slice(b": ");
+        self.bytes.extend_from_slice(value);
+        self.bytes.extend_from_slice(b"\r\n");
     }
 
     pub fn extend(&mut self, fields: &Fields) -> &mut Self {
-        self.marks |= fields.marks;
-        self.lines.extend_from_slice(&fields.lines);
+        let Frozen { bytes, index } = &*fields.0;
+        self.index.marks |= index.marks;
+        self.index.lines.extend_from_slice(&index.lines);
+        self.bytes.extend_from_slice(bytes);
         self
     }
 
+    /// Remembers the backend's own reason phrase, which holds no control character but a tab.
+    /// Copies keep it, but it is no part of [`Fields::as_bytes`], and so is not stored on disk.
+    pub fn set_reason(&mut self, status: StatusCode, phrase: &[u8]) {
+        let is_text = phrase.iter().all(|&b| b == b'\t' || !b.is_ascii_control());
+        self.index.reason =
+            (is_text && !phrase.is_empty()).then(|| Arc::new((status, phrase.into())));
+    }
+
     pub fn freeze(&mut self) -> Fields {
-        let Self {
-            lines,
-            marks,
-            reason,
-        } = std::mem::take(self);
-        Fields {
-            lines: lines.into(),
-            marks,
-            reason,
-        }
+        let Self { bytes, index } = std::mem::take(self);
+        Fields::new(bytes.into(), index)
     }
 }
 
-/// How `line` spells `name`, if it is a line of that name.
-fn spelling<'a>(line: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
-    (line.get(name.len()) == Some(&b':'))
-        .then(|| &line[..name.len()])
-        .filter(|spelt| spelt.eq_ignore_ascii_case(name))
-}
-
-fn title_case(name: &[u8]) -> Vec<u8> {
-    let mut out = name.to_vec();
-    for word in out.split_mut(|&b| b == b'-') {
+fn title_case(name: &mut [u8]) {
+    for word in name.split_mut(|&b| b == b'-') {
         word.iter_mut().take(1).for_each(u8::make_ascii_uppercase);
     }
-    out
 }
 
 /// The members of a comma-separated list. Commas inside a quoted string do not separate.
@@ -300,46 +367,6 @@ pub fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
         .filter(|member| !member.is_empty())
 }
 
-/// Whether a field, named in lower case, is about one connection only (RFC 9110 §7.6.1 and §11.7).
-fn is_hop_by_hop(name: &str) -> bool {
-    matches!(
-        name,
-        "connection"
-            | "keep-alive"
-            | "proxy-connection"
-            | "proxy-authenticate"
-            | "proxy-authentication-info"
-            | "proxy-authorization"
-            | "te"
-            | "transfer-encoding"
-            | "upgrade"
-    )
-}
-
-/// The fields that Connection marks as hop-by-hop.
-fn connection_options(headers: &HeaderMap) -> Vec<HeaderName> {
-    headers
-        .get_all(header::CONNECTION)
-        .iter()
-        .flat_map(|value| list(value.as_bytes()))
-        .filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"))
-        .filter_map(|option| HeaderName::from_bytes(option).ok())
-        .collect()
-}
-
-pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    let mut names = connection_options(headers);
-    names.extend(
-        headers
-            .keys()
-            .filter(|name| is_hop_by_hop(name.as_str()))
-            .cloned(),
-    );
-    for name in names {
-        headers.remove(name);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -347,10 +374,35 @@ mod tests {
     #[test]
     fn received_fields_keep_their_spelling_and_lose_the_hop() {
         let mut headers = HeaderMap::new();
-        Fields::from_iter([("etag", "1"), ("a", "x"), ("connection", "a"), ("b-c", "2")])
-            .append_to(&mut headers);
-        let fields = Fields::received(&headers, b"HTTP/1.1 200 OK\r\nA: x\r\nETag: 1\r\n\r\n");
-        assert_eq!(fields.as_bytes(), "ETag: 1\r\nB-C: 2\r\n");
+        let sent = [("ETag", "1"), ("A", "x"), ("CONNECTION", "a"), ("b-c", "2")];
+        let sent = Fields::from_iter(sent);
+        sent.append_to(&mut headers);
+        let spelt = Fields::received_as_spelt(sent.iter(), 0, &headers).freeze();
+        assert_eq!(spelt.as_bytes(), "ETag: 1\r\nb-c: 2\r\n");
+        let titled = Fields::received(&headers);
+        assert_eq!(titled.as_bytes(), "Etag: 1\r\nB-C: 2\r\n");
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn copies_find_what_a_plain_list_of_their_lines_holds(
+            lines in proptest::collection::vec(("[aAbB-]{1,3}", "[ :a]{0,3}"), 0..30),
+            gone in "[aAb-]{1,2}",
+            sought in "[aBb-]{1,2}",
+        ) {
+            let lines: Vec<_> = lines.iter().map(|(n, v)| (n.as_str(), v.as_str())).collect();
+            let fields = Fields::from_iter(lines.clone());
+            let joined = fields.without(&[&gone]).extend(&fields).freeze();
+            let kept = lines.iter().filter(|(name, _)| !name.eq_ignore_ascii_case(&gone));
+            let expected: Vec<_> = (kept.chain(&lines))
+                .filter(|(name, _)| name.eq_ignore_ascii_case(&sought))
+                .map(|(_, value)| value.as_bytes())
+                .collect();
+            let reread = Fields::from_bytes(joined.as_bytes().clone()).unwrap();
+            for fields in [joined, reread] {
+                assert_eq!(fields.all(&sought).collect::<Vec<_>>(), expected);
+            }
+        }
     }
 
     #[test]

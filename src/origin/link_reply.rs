@@ -24,7 +24,7 @@ impl Origin {
         let (head, body) = plain.into_parts();
         let mut found = Found {
             status: head.status,
-            fields: Fields::received(&head.headers, b""),
+            fields: Fields::received(&head.headers),
             body,
         };
         let mut announcement = Announcement::default();

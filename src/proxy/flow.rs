@@ -17,7 +17,7 @@ use crate::cache::{CacheStatus, Lookup, Outcome, Query, Reply, Stored};
 use crate::message::{Body, Url};
 use crate::semantics::NotStored;
 use crate::semantics::reads::MAX_READ_BYTES;
-use crate::task::Detached;
+use crate::task::{Detached, boxed};
 use crate::upstream::Link;
 
 const SLOW: &str = "stale-backend-slow";
@@ -63,13 +63,13 @@ impl Proxy {
         // 2. Answer it, from the cache if the cache has a part in it.
         let reply = match (upgrade, query.bypass()) {
             (Some(upgrade), _) => Box::pin(self.upgrade(&query, upgrade, body)).await,
-            (None, Some(reason)) => Box::pin(self.pass(&query, body, reason)).await,
+            (None, Some(reason)) => boxed(|| self.pass(&query, body, reason)).await,
             (None, None) if !body.is_end_stream() => {
                 Box::pin(self.read_with_body(&query, body)).await
             }
             (None, None) => match self.cache.lookup(&query).await {
                 Lookup::Usable(stored) => Ok(self.hit(&query, stored)),
-                lookup => Box::pin(self.not_usable(&query, lookup)).await,
+                lookup => boxed(|| self.not_usable(&query, lookup)).await,
             },
         };
 
@@ -125,7 +125,7 @@ impl Proxy {
 
         let fetched = if stand_in.is_some() {
             // The fetch goes on past the deadline, so that its answer takes effect.
-            let mut fetching = Detached::new(cache.fetch(query, lookup));
+            let mut fetching = Detached::new(|| cache.fetch(query, lookup));
             match tokio::time::timeout(self.deadline, &mut fetching).await {
                 Ok(fetched) => fetched,
                 Err(_) => match self.past_deadline(query).await {
@@ -235,7 +235,7 @@ impl Proxy {
             && let Some(reply) = self.recorded(query, &body).await
         {
             if upstream.should_probe(origin) {
-                Detached::new(asking).start();
+                Detached::new(|| asking).start();
             }
             return Ok(reply);
         }

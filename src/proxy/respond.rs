@@ -92,7 +92,7 @@ impl Answered {
 /// A reply with one of the proxy's own pages.
 pub(super) fn own_page(page: Response<Bytes>) -> Reply {
     let (head, body) = page.into_parts();
-    let fields = Fields::received(&head.headers, b"")
+    let fields = Fields::received(&head.headers)
         .without(&["content-length"])
         .freeze();
     let cache = CacheStatus {

@@ -43,8 +43,8 @@ impl Proxy {
     ) -> Result<Reply, Problem> {
         let mut outgoing = self.cache.outgoing(query, Body::stream(body));
         outgoing
-            .request
-            .headers_mut()
+            .head
+            .headers
             .insert(header::UPGRADE, asked.protocol);
         let mut answer = self.cache.send(query, outgoing).await?;
         let mut outcome = Outcome::Bypass;

@@ -17,6 +17,7 @@ use super::upload::COPY_BUDGET;
 use super::{http1, http2, login};
 use crate::access::Reach;
 use crate::message::Url;
+use crate::task::boxed;
 
 /// After this many refusals a request opens a connection of its own, on which it is the first. So
 /// it gets through however few requests the backend takes on each.
@@ -100,7 +101,7 @@ impl Client {
                         Err(failure) => (failure, spare),
                     }
                 }
-                Connection::Http2(slot) => match Box::pin(slot.send(&request, &url)).await {
+                Connection::Http2(slot) => match boxed(|| slot.send(&request, &url)).await {
                     Ok(response) => {
                         request.waiting().answered();
                         return Ok(response::from_http2(response, lease, timeout));
@@ -160,11 +161,12 @@ impl Client {
         let Outgoing {
             url,
             reach,
-            request,
+            head,
+            body,
             interim,
         } = outgoing;
         let (timeout, copies) = (self.options.timeout, &self.upload_copies);
-        let request = Prepared::new(request, &url, interim, timeout, copies)?;
+        let request = Prepared::new((head, body), &url, interim, timeout, copies)?;
         Ok((url, reach, request))
     }
 

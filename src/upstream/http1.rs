@@ -11,7 +11,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
-use http::response::Parts;
 use http::{Response, StatusCode};
 use http_body::{Body as _, Frame};
 use hyper::body::Incoming;
@@ -23,7 +22,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::dial::Dialled;
 use super::error::{Failure, Kind};
-use super::heads::{Heads, ends_by_closing, keep_alive_timeout, normalize_framing};
+use super::heads::{Heads, announces_body, ends_by_closing, keep_alive_timeout};
 use super::observed::{Observed, Observer};
 use super::options::{MAX_FIELDS, MAX_HEAD_BYTES};
 use super::parent::Hop;
@@ -103,11 +102,12 @@ impl Connection {
         self.driver.connection.is_some() && self.sender.is_ready()
     }
 
+    /// The response, and its end-to-end fields and reason phrase as the backend spelt them.
     pub async fn send(
         mut self: Box<Self>,
         request: Prepared,
         url: &Url,
-    ) -> Result<Response<ResponseBody>, Failure> {
+    ) -> Result<(Response<ResponseBody>, Fields), Failure> {
         let (request, waiting) = request.for_http1(url, self.parent.as_ref())?;
         let this = &mut *self;
         this.heads.lock().restart();
@@ -144,9 +144,16 @@ impl Connection {
             status @ StatusCode::PROXY_AUTHENTICATION_REQUIRED if self.parent.is_some() => {
                 return Err(Kind::ParentRefused(status).into());
             }
-            _ => self.heads.lock().repair(response.headers_mut())?,
+            _ => {}
         }
-        normalize_framing(response.headers_mut())?;
+        let mut fields = self.heads.lock().fields(response.headers_mut())?;
+        if let Some(phrase) = response.extensions().get::<ReasonPhrase>() {
+            fields.set_reason(response.status(), phrase.as_bytes());
+        }
+        // A body may follow all the same, and would be taken for the next response.
+        if response.status() == StatusCode::NO_CONTENT && announces_body(response.headers()) {
+            self.driver.connection = None;
+        }
         self.is_challenged = response.status() == StatusCode::UNAUTHORIZED;
         if let Some(timeout) = keep_alive_timeout(response.headers()) {
             // The backend's clock started before the response arrived, and runs until the next request does.
@@ -155,11 +162,12 @@ impl Connection {
         }
         let ends_by_closing =
             response.body().size_hint().exact().is_none() && ends_by_closing(response.headers());
-        Ok(response.map(|incoming| ResponseBody {
+        let response = response.map(|incoming| ResponseBody {
             incoming,
             connection: self,
             ends_by_closing,
-        }))
+        });
+        Ok((response, fields.freeze()))
     }
 }
 
@@ -171,15 +179,6 @@ pub(super) struct ResponseBody {
 }
 
 impl ResponseBody {
-    /// The end-to-end fields and the reason phrase of this body's `head`, as the backend spelt them.
-    pub fn fields(&self, head: &Parts) -> Fields {
-        let mut fields = Fields::received(&head.headers, self.connection.heads.lock().last());
-        if let Some(phrase) = head.extensions.get::<ReasonPhrase>() {
-            fields.set_reason(head.status, phrase.as_bytes());
-        }
-        fields
-    }
-
     pub fn local_only(&self) -> bool {
         self.connection.local_only
     }

@@ -31,17 +31,21 @@ pub struct Outgoing {
     /// Gives the address dialled, the Host and the target.
     pub url: Url,
     pub reach: Reach,
-    /// Without hop-by-hop fields, but for Upgrade and `TE: trailers` if they are to go on.
-    pub request: Request<Body>,
+    /// Without hop-by-hop fields, but for Upgrade and `TE: trailers` if they are to go on. It is boxed
+    /// because each future on its way would hold a copy.
+    pub head: Box<Parts>,
+    pub body: Body,
     pub interim: Option<Interim>,
 }
 
 impl Outgoing {
     pub fn new(url: Url, reach: Reach, request: Request<Body>) -> Self {
+        let (head, body) = request.into_parts();
         Self {
             url,
             reach,
-            request,
+            head: Box::new(head),
+            body,
             interim: None,
         }
     }
@@ -50,7 +54,7 @@ impl Outgoing {
 /// A copy shares the upload with its original, and needs [`Self::rewind`] before it is sent.
 #[derive(Clone)]
 pub(super) struct Prepared {
-    head: Parts,
+    head: Box<Parts>,
     /// The body, unless there is an upload.
     whole: Bytes,
     is_grpc: bool,
@@ -68,13 +72,12 @@ pub(super) struct Waiting {
 
 impl Prepared {
     pub fn new(
-        request: Request<Body>,
+        (mut head, body): (Box<Parts>, Body),
         url: &Url,
         interim: Option<Interim>,
         mut timeout: Duration,
         upload_copies: &Budget,
     ) -> Result<Self, Kind> {
-        let (mut head, body) = request.into_parts();
         let target = match head.uri.path_and_query() {
             Some(same) if same.as_str() == url.path_and_query() => same.clone(),
             _ => PathAndQuery::try_from(url.path_and_query()).map_err(unsendable)?,
@@ -151,7 +154,7 @@ impl Prepared {
             waiting,
             ..
         } = self;
-        let mut request = Request::from_parts(head, waiting.body(whole));
+        let mut request = Request::from_parts(*head, waiting.body(whole));
         *request.version_mut() = Version::HTTP_11;
         let unsized_body = request.body().size_hint().exact().is_none();
         let headers = request.headers_mut();

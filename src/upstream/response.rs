@@ -66,7 +66,7 @@ impl BodyEnd {
 }
 
 pub(super) fn from_http1(
-    response: Response<http1::ResponseBody>,
+    (response, mut fields): (Response<http1::ResponseBody>, Fields),
     lease: Lease,
     timeout: Duration,
 ) -> Result<Answer, Kind> {
@@ -81,7 +81,7 @@ pub(super) fn from_http1(
             return Err(Kind::Protocol("101 without Upgrade".into()));
         }
     }
-    let (mut fields, local_only) = (body.fields(&head), body.local_only());
+    let local_only = body.local_only();
     // A parent proxy that does not keep logins apart would share them beyond this hop.
     if head.status == StatusCode::UNAUTHORIZED
         && (!body.is_from_parent() || head.headers.contains_key("proxy-support"))
@@ -103,7 +103,7 @@ pub(super) fn from_http2(
     timeout: Duration,
 ) -> Answer {
     let (head, body) = response.into_parts();
-    let (mut fields, local_only) = (Fields::received(&head.headers, b""), body.local_only());
+    let (mut fields, local_only) = (Fields::received(&head.headers), body.local_only());
     if head.status == StatusCode::UNAUTHORIZED {
         fields = announce_support(fields);
     }

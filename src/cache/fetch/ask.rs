@@ -80,7 +80,7 @@ impl Fetcher {
 
     fn request_for(&self, query: &Query, kind: &FetchKind) -> Outgoing {
         let mut outgoing = self.outgoing(query, Body::empty());
-        let headers = outgoing.request.headers_mut();
+        let headers = &mut outgoing.head.headers;
         match kind {
             FetchKind::Plain(_) => {}
             FetchKind::Unconditional(_) => conditional::clear(headers),

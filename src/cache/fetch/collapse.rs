@@ -51,7 +51,7 @@ impl Fetcher {
                     }
                     lookup => {
                         let leading =
-                            async move { self.fetch_alone(&query, lookup, Some(leader)).await };
+                            async move || self.fetch_alone(&query, lookup, Some(leader)).await;
                         return Detached::new(leading).await;
                     }
                 },

@@ -20,6 +20,7 @@ use crate::message::BoxError;
 use crate::semantics::supersede::Effect;
 use crate::semantics::{NotStored, conditional};
 use crate::store::Entry;
+use crate::task::boxed;
 use crate::upstream;
 
 impl Fetcher {
@@ -32,7 +33,7 @@ impl Fetcher {
     ) -> impl Future<Output = Result<Reply, upstream::Error>> {
         let (origin, path) = (query.url.origin(), || query.url.path());
         let span = tracing::debug_span!("fetch", origin, path = path(), purpose = ?query.purpose);
-        self.exchange(query, lookup, leader).instrument(span)
+        boxed(|| self.exchange(query, lookup, leader)).instrument(span)
     }
 
     async fn exchange(

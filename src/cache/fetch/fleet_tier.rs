@@ -207,7 +207,7 @@ impl Permit {
                 ticket.store(object);
             }
         };
-        Detached::new(publishing).start();
+        Detached::new(|| publishing).start();
     }
 
     /// Starts to collect a body of `length` that is not being stored, if the fleet can take it.

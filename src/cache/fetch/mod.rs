@@ -32,7 +32,7 @@ mod uncacheable;
 
 use std::sync::Arc;
 
-use http::{HeaderValue, Request};
+use http::HeaderValue;
 use prometheus::{IntCounter, Registry};
 
 use self::fleet_tier::FleetTier;
@@ -128,15 +128,18 @@ impl Fetcher {
 
     /// The request to send on for `query`.
     pub fn outgoing(&self, query: &Query, body: Body) -> Outgoing {
-        let mut request = Request::from_parts(query.head.clone(), body);
-        self.via.add_to(request.headers_mut(), query.head.version);
+        let mut head = Box::new(query.head.clone());
+        self.via.add_to(&mut head.headers, query.head.version);
         if query.purpose == Purpose::Check {
             let check = HeaderValue::from_static(hints::CHECK);
-            request.headers_mut().insert("cache-hint", check);
+            head.headers.insert("cache-hint", check);
         }
         Outgoing {
+            url: query.url.clone(),
+            reach: query.reach,
             interim: query.interim.clone(),
-            ..Outgoing::new(query.url.clone(), query.reach, request)
+            head,
+            body,
         }
     }
 

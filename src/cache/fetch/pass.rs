@@ -140,7 +140,7 @@ impl Write {
     /// `named` is what its answer names beside what the request does.
     async fn apply(mut self, named: Vec<Selector>) {
         if let Some((fetcher, query)) = self.0.take() {
-            Detached::new(fetcher.invalidate(query, named)).await;
+            Detached::new(|| fetcher.invalidate(query, named)).await;
         }
     }
 
@@ -152,7 +152,7 @@ impl Write {
 impl Drop for Write {
     fn drop(&mut self) {
         if let Some((fetcher, query)) = self.0.take() {
-            Detached::new(fetcher.invalidate(query, Vec::new())).start();
+            Detached::new(|| fetcher.invalidate(query, Vec::new())).start();
         }
     }
 }

@@ -151,7 +151,9 @@ impl Ticket {
         let answer = SeenAnswer {
             number: self.number,
             query: query.clone(),
-            version: version(status, fields).filter(|_| !forbids_storing),
+            version: (!forbids_storing)
+                .then(|| version(status, fields))
+                .flatten(),
         };
         let answers = &mut self.url.news.lock().answers;
         if answers.len() == MAX_ANSWERS {

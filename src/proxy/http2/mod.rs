@@ -21,10 +21,9 @@ use hyper_util::rt::TokioIo;
 use self::socket::Socket;
 use self::streams::{PacedBody, StreamSpawner};
 use super::connections::ConnState;
-use super::field_lines::write_fields;
+use super::field_lines::header_map;
 use super::limits::{MAX_BUFFERED, MAX_HEAD};
 use crate::cache::Reply;
-use crate::message::Fields;
 use crate::upstream::Io;
 
 /// The most streams that a client may have open on one connection.
@@ -95,14 +94,9 @@ where
 }
 
 fn respond(reply: Reply) -> Response<PacedBody> {
-    let mut lines = Vec::with_capacity(reply.fields.as_bytes().len() + 96);
-    write_fields(&reply, &mut lines);
+    let headers = header_map(&reply);
     let mut response = Response::new(PacedBody::new(reply.body));
     *response.status_mut() = reply.status;
-    let fields = Fields::from_bytes(lines.into()).unwrap_or_default();
-    // One more for the Content-Length that hyper may add.
-    let count = memchr::memchr_iter(b'\n', fields.as_bytes()).count() + 1;
-    let _ = response.headers_mut().try_reserve(count);
-    fields.append_to(response.headers_mut());
+    *response.headers_mut() = headers;
     response
 }

@@ -7,6 +7,7 @@
 //!
 //! Locks: a stream's and a connection's are never held together. hyper may hold its own over either.
 
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -125,11 +126,16 @@ impl OpenStream {
         let Stream { streams, queue } = &*self.0;
         let timeout = streams.stall_timeout;
         loop {
+            // No waker is needed: chunks are queued by this very task, just before it polls this.
+            let since = poll_fn(|_| {
+                queue
+                    .lock()
+                    .waiting_since
+                    .map_or(Poll::Pending, Poll::Ready)
+            })
+            .await;
             let congested_at = streams.totals.lock().congested_at;
-            let waiting_since = queue.lock().waiting_since;
-            let waited = waiting_since.map_or(Duration::ZERO, |since| {
-                since.max(congested_at.unwrap_or(since)).elapsed()
-            });
+            let waited = since.max(congested_at.unwrap_or(since)).elapsed();
             if waited >= timeout {
                 queue.lock().abandoned = true;
                 return;

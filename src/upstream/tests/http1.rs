@@ -36,6 +36,32 @@ async fn fields_keep_their_case_and_chunking_beats_a_length() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn fields_keep_their_order_however_their_lines_are_laid_out() {
+    let expected = "A: 1\r\nb: 2 3\r\ncontent-LENGTH: 2\r\na: \r\n";
+    for lines in [
+        "A: 1\r\nb: 2 3\r\ncontent-LENGTH: 2\r\na:\r\n",
+        "A :1\nb:\t2 3 \ncontent-LENGTH: 2, 2\nX: 1\nConnection: x\na: \n",
+        "A: 1\r\nb: 2 \r\n\t 3\r\ncontent-LENGTH: 2\r\nContent-Length: 2\r\na:\r\n",
+        "A: 1\r\nb: 2\x013\r\ncontent-LENGTH: 2\r\nno colon\r\n: 1\r\na:\x02\r\n",
+    ] {
+        let response = format!("HTTP/1.1 200 OK\r\n{lines}\r\nok");
+        let (pending, _peer, _) = (Rig::new(|_| {}).script(get("http://a.test/"), &response)).await;
+        let fields = pending.await.unwrap().unwrap().fields;
+        assert_eq!(fields.as_bytes(), expected, "{lines:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_204_that_announces_a_body_costs_its_connection_and_not_the_next_request() {
+    let mut rig = Rig::new(|_| {});
+    let response = "HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n";
+    let (pending, _first, _) = rig.script(get("http://a.test/"), response).await;
+    assert_eq!(body(pending).await.unwrap(), "");
+    let (pending, _second, _) = rig.script(get("http://a.test/"), OK).await;
+    assert_eq!(body(pending).await.unwrap(), "ok");
+}
+
+#[tokio::test(start_paused = true)]
 async fn connections_are_reused_until_they_have_been_idle_too_long() {
     let mut rig = Rig::new(|_| {});
     let mut peer = rig.pooled("http://a.test/").await;

@@ -12,7 +12,7 @@ mod unpack;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use prometheus::{IntCounterVec, Registry};
 
 use self::base::{Base, Bases};
@@ -30,6 +30,9 @@ use crate::message::Fields;
 use crate::semantics::{Directives, Identifier, Users};
 use crate::settings::Settings;
 use crate::upstream::{self, Answer, Outgoing, Upstream};
+
+/// With it a client asks for a delta of its own (RFC 3229).
+static A_IM: HeaderName = HeaderName::from_static("a-im");
 
 /// Makes the same request each time it is called. It has no body unless it is a POST.
 pub(super) type MakeRequest<'a> = &'a (dyn Fn() -> Outgoing + Sync);
@@ -75,14 +78,12 @@ impl LinkClient {
         make: MakeRequest<'_>,
     ) -> Result<Answer, upstream::Error> {
         let outgoing = make();
-        let (request, origin) = (&outgoing.request, query.url.origin());
-        let is_for_whole = ["range", "a-im"]
-            .iter()
-            .all(|it| !request.headers().contains_key(*it));
-        if request.method() != Method::GET || !is_for_whole {
+        let (headers, origin) = (&outgoing.head.headers, query.url.origin());
+        let is_for_whole = !headers.contains_key(header::RANGE) && !headers.contains_key(&A_IM);
+        if outgoing.head.method != Method::GET || !is_for_whole {
             return self.send_plain(outgoing, make).await;
         }
-        let asked_about = condition_of(request.headers());
+        let asked_about = condition_of(headers);
         let mut base = match self.origins.knows(origin) {
             true => Box::pin(self.bases.for_query(query, &self.origins)).await,
             false => None,
@@ -91,7 +92,7 @@ impl LinkClient {
         loop {
             let offer = self.offer(query, base.as_ref());
             let with_offer = |mut outgoing: Outgoing| {
-                offer.add_to(outgoing.request.headers_mut());
+                offer.add_to(&mut outgoing.head.headers);
                 outgoing
             };
             let first = with_offer(outgoing.take().unwrap_or_else(make));
@@ -137,7 +138,7 @@ impl LinkClient {
         outgoing: Outgoing,
         make: MakeRequest<'_>,
     ) -> Result<Answer, upstream::Error> {
-        let is_get = outgoing.request.method() == Method::GET;
+        let is_get = outgoing.head.method == Method::GET;
         let answer = self
             .upstream
             .send_with_retry(outgoing, &mut || Some(make()))

@@ -27,7 +27,7 @@ pub(super) struct Repeat {
 
 impl Repeat {
     pub fn new(upstream: Upstream, outgoing: Outgoing, within: Duration) -> Self {
-        let (mut head, _) = outgoing.request.into_parts();
+        let mut head = *outgoing.head;
         conditional::clear(&mut head.headers);
         Self {
             upstream,
