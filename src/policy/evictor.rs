@@ -96,7 +96,7 @@ impl Evictor {
             || size <= self.entries.capacity
                 && self.make_room(growth, Need::Forced { size }, keep, evicted);
         self.track_again(slot);
-        if fits {
+        if fits && size != self.entries[slot].size {
             let old = self.entries.resize(slot, size);
             self.policy.resize(slot, old, &self.entries);
         }

@@ -49,7 +49,8 @@ impl Shadow {
 
     /// Changes a resident's size. The resident itself may be among the victims.
     pub fn resize(&mut self, id: Id, size: u64, evicted: &mut Vec<Id>) {
-        let Some(slot) = self.entries.find(id) else {
+        let slot = self.entries.find(id);
+        let Some(slot) = slot.filter(|&slot| self.entries[slot].size != size) else {
             return;
         };
         let others = self.entries.used() - self.entries[slot].size;
