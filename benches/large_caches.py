@@ -1,10 +1,10 @@
 #!/usr/bin/env python3
-"""Compare `auto` with the best fixed policy in caches of tens of thousands of entries.
+"""Compare `auto` with the best fixed policy in caches of thousands of entries and more.
 
 Builds large workloads from a folder of small traces and from seeded generators, and
 replays each at 10%, 20% and 40% of its footprint. Exits with 1 if `auto` trails the
 best fixed policy by more than 0.7 point on average, or by more than 3 in any cell,
-as it does on the set `hard`.
+as it does in the few cells that docs/policies.md names.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import csv
 import gzip
 import io
 import itertools
+import math
 import random
 import subprocess
 import sys
@@ -124,6 +125,73 @@ def behind_lru(trace: Trace, entries: int) -> Trace:
     return misses
 
 
+def drift(keys: int, width: int, requests: int) -> Trace:
+    """A bell curve of popularity that moves steadily over the keys."""
+    draw = random.Random(5)
+    return [
+        (int(position * keys / requests + draw.gauss(0, width)) + 10**6, 1)
+        for position in range(requests)
+    ]
+
+
+def churn(trace: Trace, lifetime: int) -> Trace:
+    """Each key is replaced by a new one every `lifetime` requests, at its own time."""
+    return [
+        (key * 1000 + (position + key * 7919 % lifetime) // lifetime, size)
+        for position, (key, size) in enumerate(trace)
+    ]
+
+
+def extents(files: int, reads: int) -> Trace:
+    """Files of 1 to 200 blocks, each read from its start and not always to its end."""
+    draw = random.Random(2)
+    lengths = [min(200, int(draw.paretovariate(0.8) * 2) - 1) for _ in range(files)]
+    return [
+        (file * 200 + block, 1)
+        for file, _ in zipf(files, 0.7, reads, 4)
+        for block in range(math.ceil(lengths[file] * min(1, 2 * draw.random())))
+    ]
+
+
+def rereads(requests: int, new: float, sigma: float) -> Trace:
+    """A share `new` of new keys. The others repeat a request a log-normal time back."""
+    draw = random.Random(3)
+    trace: Trace = []
+    for position in range(requests):
+        back = 1 + int(draw.lognormvariate(8, sigma))
+        is_new = back > position or draw.random() < new
+        trace.append((position, 1) if is_new else trace[-back])
+    return trace
+
+
+def day_and_night(day: Trace, night: Trace, days: int) -> Trace:
+    """Two kinds of traffic whose shares rise and fall in turn."""
+    draw = random.Random(4)
+    return [
+        pair[draw.random() < math.sin(math.pi * days * position / len(day)) ** 2]
+        for position, pair in enumerate(zip(*apart((day, night)), strict=True))
+    ]
+
+
+def shuffled_passes(keys: int, passes: int) -> Trace:
+    draw = random.Random(6)
+    return [(key, 1) for _ in range(passes) for key in draw.sample(range(keys), keys)]
+
+
+def with_size(trace: Trace, size: Callable[[int], int]) -> Trace:
+    return [(key, size(key)) for key, _ in trace]
+
+
+def in_order(order: str, *traces: Trace) -> Trace:
+    """Traces with no key in common, some played more than once: `order` is like "010"."""
+    parts = apart(traces)
+    return [request for index in order for request in parts[int(index)]]
+
+
+def there_and_back(trace: Trace) -> Trace:
+    return trace + trace[::-1]
+
+
 def tuning(trace: Callable[[str], Trace]) -> Workloads:
     """The workloads that were in view when the constants of `auto` were chosen."""
     return {
@@ -150,12 +218,6 @@ def tuning(trace: Callable[[str], Trace]) -> Workloads:
             copies(trace("sprite")[:30_000], 8),
             copies(trace("web12")[:40_000], 5),
         ),
-    }
-
-
-def held_out(trace: Callable[[str], Trace]) -> Workloads:
-    """Workloads that were first replayed after the constants had been chosen."""
-    return {
         "oltp-reversed": lambda: trace("oltp")[:400_000:-1],
         "oltp-behind-lru": lambda: behind_lru(trace("oltp"), 3000),
         "cloudphysics-staggered": lambda: staggered(trace("cloudphysics"), 3),
@@ -172,24 +234,86 @@ def held_out(trace: Callable[[str], Trace]) -> Workloads:
             zipf(60_000, 1.0, 400_000, 7), loop(70_000, 70_000)
         ),
         "loop-then-news": lambda: in_turn(loop(30_000, 150_000), news(70_000, 0.02, 3)),
+        "cloud-copies": lambda: copies(trace("cloudphysics"), 4),
+        "gauss-copies": lambda: copies(trace("thesis-normal")[:8000], 70),
+        "popular-are-large": lambda: with_size(
+            zipf(90_000, 0.8, 400_000, 9), lambda key: 500 + 10**7 // (key + 300)
+        ),
+        "drift": lambda: drift(100_000, 6000, 500_000),
+        "loop": lambda: loop(100_000, 500_000),
     }
 
 
 def hard(trace: Callable[[str], Trace]) -> Workloads:
-    """Traffic that changes all at once, where `auto` is known to miss the limits."""
-    turn = loop(90_000, 90_000)
+    """Traffic that changes all at once. These too were in view."""
+
+    def phase(seed: int) -> Trace:
+        return zipf(50_000, 0.9, 200_000, seed)
+
     return {
-        "loop-to-and-fro": lambda: (turn + turn[::-1]) * 3,
+        "loop-to-and-fro": lambda: there_and_back(loop(90_000, 90_000)) * 3,
+        "web12-and-back": lambda: there_and_back(copies(trace("web12")[:50_000], 5)),
         "cloudphysics-shift": lambda: in_turn(*[trace("cloudphysics")] * 2),
-        "zipf-loop-zipf": lambda: in_turn(
-            zipf(50_000, 0.9, 200_000, 1),
-            loop(40_000, 200_000),
-            zipf(50_000, 0.9, 200_000, 2),
+        "multi2-shift": lambda: in_turn(*[copies(trace("multi2"), 10)] * 2),
+        "two-loops": lambda: in_turn(*[loop(50_000, 250_000)] * 2),
+        "zipf-loop-zipf": lambda: in_turn(phase(1), loop(40_000, 200_000), phase(2)),
+        "zipf-scan-zipf": lambda: in_order(
+            "01020", phase(1), *[loop(40_000, 40_000)] * 2
+        ),
+        "two-sets-in-turn": lambda: in_order(
+            "010101", zipf(50_000, 0.8, 80_000), zipf(50_000, 0.8, 80_000, 2)
+        ),
+        "shift-beside-steady": lambda: side_by_side(
+            in_turn(phase(1), loop(40_000, 200_000), phase(2)),
+            zipf(10_000, 0.9, 60_000),
         ),
     }
 
 
-SETS = {"tuning": tuning, "held-out": held_out, "hard": hard}
+def held_out(trace: Callable[[str], Trace]) -> Workloads:
+    """Workloads that were first replayed after the constants had been chosen."""
+    return {
+        "cdn": lambda: sized(
+            side_by_side(zipf(80_000, 0.9, 300_000, 8), news(90_000, 0.05, 4)), 2
+        ),
+        "key-value-churn": lambda: churn(zipf(100_000, 1.0, 600_000, 5), 150_000),
+        "disk-extents": lambda: extents(12_000, 50_000),
+        "rereads": lambda: rereads(500_000, 0.12, 2),
+        "rereads-behind-lru": lambda: behind_lru(rereads(700_000, 0.08, 2.5), 2000),
+        "tables-and-log": lambda: side_by_side(
+            zipf(5000, 0.8, 200_000),
+            zipf(70_000, 0.2, 200_000),
+            [(position // 4, 1) for position in range(120_000)],
+        ),
+        "three-loops": lambda: side_by_side(
+            loop(6000, 150_000), loop(20_000, 150_000), loop(60_000, 200_000)
+        ),
+        "growing-loop": lambda: [
+            request
+            for keys in range(5000, 70_000, 5000)
+            for request in loop(keys, keys)
+        ],
+        "shuffled-passes": lambda: shuffled_passes(70_000, 6),
+        "day-and-night": lambda: day_and_night(
+            zipf(60_000, 0.9, 500_000, 3), zipf(60_000, 0.7, 500_000, 4), 4
+        ),
+        "sizes-come-and-go": lambda: in_order(
+            "0101",
+            with_size(zipf(40_000, 0.8, 120_000), lambda _: 1000),
+            with_size(zipf(1500, 0.8, 40_000), lambda _: 60_000),
+        ),
+        "short-zipf": lambda: zipf(100_000, 0.7, 80_000, 6),
+        "short-oltp": lambda: trace("oltp")[300_000:400_000],
+        "web12-pair": lambda: staggered(trace("web12"), 2),
+        "sprite-staggered": lambda: staggered(trace("sprite")[::-1], 4),
+        "epa-then-nasa": lambda: in_turn(
+            staggered(trace("epa")[::-1], 6), staggered(trace("nasa-aug")[::-1], 8)
+        ),
+        "cloudphysics-behind-lru": lambda: behind_lru(trace("cloudphysics") * 3, 4000),
+    }
+
+
+SETS = {"tuning": tuning, "hard": hard, "held-out": held_out}
 
 
 def write(trace: Trace, path: Path) -> None:
@@ -199,6 +323,11 @@ def write(trace: Trace, path: Path) -> None:
         else:
             file.write("key,size\n")
             file.writelines(f"{key},{size}\n" for key, size in trace)
+
+
+def has_sizes(path: Path) -> bool:
+    with path.open() as file:
+        return "," in file.readline()
 
 
 def gaps(pannier: str, path: Path, objective: str) -> Iterator[float]:
@@ -231,7 +360,12 @@ def main() -> int:
     parser.add_argument(
         "--set", choices=SETS, nargs="+", default=["tuning", "held-out"]
     )
-    parser.add_argument("--objective", choices=MEASURES, default="objects")
+    parser.add_argument(
+        "--objective",
+        choices=MEASURES,
+        default="objects",
+        help="`bytes` skips the workloads that have no sizes",
+    )
     parser.add_argument("--keep", type=Path, help="keep the workloads in this folder")
     arguments = parser.parse_args()
 
@@ -249,7 +383,8 @@ def main() -> int:
             path = folder / f"{name}.txt"
             if not path.exists():
                 write(build(), path)
-            behind += gaps(arguments.pannier, path, arguments.objective)
+            if arguments.objective == "objects" or has_sizes(path):
+                behind += gaps(arguments.pannier, path, arguments.objective)
     print(
         f"auto against the best fixed policy in {len(behind)} cells: "
         f"{-mean(behind):+.2f} on average, {-max(behind):+.2f} at worst"

@@ -61,6 +61,11 @@ impl<T> Pool<T> {
         (len > 0).then(|| self.members[self.random.u64(..len) as usize].0)
     }
 
+    /// The first place of a random run of `len` members, or 0 if there are fewer.
+    pub fn any_run(&mut self, len: usize) -> usize {
+        self.random.u64(..=self.len().saturating_sub(len) as u64) as usize
+    }
+
     /// Chooses whom to score: everyone in a small pool, or else a sample.
     pub fn draw(&mut self) -> Draw {
         if self.len() <= EXACT {

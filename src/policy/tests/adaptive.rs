@@ -152,6 +152,56 @@ fn large_auto_falls_back_on_recency_when_the_past_misleads() {
     assert!(hits(&mut evictor, &unit(to_and_fro())) > 16_000);
 }
 
+/// Requests for `objects` keys from `first` on, in a random order.
+fn even(first: Id, objects: u64, requests: u64) -> Vec<Access> {
+    unit((0..requests).map(|n| first + parts::mix(first + n) % objects))
+}
+
+/// Hits on `trace` in a cache of 5,000 entries that has played `before`.
+fn hits_after(spec: &str, before: &[Access], trace: &[Access]) -> usize {
+    let mut evictor = evictor(spec, 5000);
+    hits(&mut evictor, before);
+    hits(&mut evictor, trace)
+}
+
+#[test]
+fn large_auto_gives_way_to_a_new_working_set_soon_after_lru() {
+    let (old, new) = (even(0, 4800, 20_000), even(1 << 20, 4800, 15_000));
+    // Every twentieth request is for a few objects that stay in use throughout.
+    let beside_steady = |trace: &[Access]| {
+        let steady = even(1 << 30, 100, 1000);
+        let mixed = trace.chunks(20).zip(steady.chunks(1));
+        mixed.flat_map(|(a, b)| [a, b].concat()).collect::<Vec<_>>()
+    };
+    for (old, new) in [(beside_steady(&old), beside_steady(&new)), (old, new)] {
+        let (auto, lru) = (
+            hits_after("auto", &old, &new),
+            hits_after("lru", &old, &new),
+        );
+        // A break is believed only after a quarter of the cache's entries in requests.
+        assert!(auto + 1250 > lru, "{auto} against {lru}");
+    }
+}
+
+#[test]
+fn large_auto_keeps_popular_objects_through_a_scan() {
+    let popular = even(0, 1000, 30_000);
+    let scan = |first: Id| unit(first..first + 6000);
+    let before = [scan(1 << 20), popular.clone(), scan(1 << 21)].concat();
+    assert_eq!(hits_after("auto", &before, &popular[..1000]), 1000);
+}
+
+#[test]
+fn large_auto_keeps_a_loop_whose_objects_are_read_twice_a_turn() {
+    let turn = unit((0..12_000).flat_map(|n| [n + 1000, n]));
+    let (before, trace) = (turn.repeat(2), turn.repeat(3));
+    let (auto, lirs) = (
+        hits_after("auto", &before, &trace),
+        hits_after("lirs", &before, &trace),
+    );
+    assert!(auto + trace.len() / 50 > lirs, "{auto} against {lirs}");
+}
+
 #[test]
 fn auto_runs_its_candidates_again_once_objects_have_grown() {
     let mut evictor = evictor("auto", 9000);

@@ -39,7 +39,7 @@ const HITS: &[(&str, usize, usize)] = &[
     ("lfu-ss", 1305, 985),
     ("lrfu-ss", 1103, 843),
     ("demand", 1248, 1298),
-    ("hit-density", 869, 917),
+    ("hit-density", 1237, 1170),
     ("auto", 1385, 1298),
     ("opt", 1801, 1380),
 ];

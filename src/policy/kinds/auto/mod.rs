@@ -17,7 +17,7 @@ use super::prelude::*;
 use crate::policy::Objective;
 
 /// A cache is large once any candidate holds more entries than this.
-const LARGE_ABOVE: usize = 8192;
+const LARGE_ABOVE: usize = 4096;
 /// It is small again once it is nearly full with fewer than this.
 const SMALL_BELOW: usize = 1024;
 const HIT_DENSITY_HALF_LIFE: f64 = 8.0;

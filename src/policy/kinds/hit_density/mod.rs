@@ -1,10 +1,11 @@
 //! Learns how soon objects come back, and evicts what will earn the fewest hits for its room and
 //! time. The measure is the hit density of LHD (Beckmann, Chen and Cidon, 2018).
 //!
-//! Objects are put in classes by their number of requests and the gap between the last two
-//! (`record`), which is remembered past eviction (`history`). The `model` learns from all traffic
-//! when the objects of each class return. `trials` choose how far to trust it.
+//! Objects are put in classes by the gaps between their requests (`record`), which are remembered
+//! past eviction (`history`). The `model` learns from all traffic when the objects of each class
+//! return, and `breaks` notices when old objects no longer do. `trials` choose how far to trust it.
 
+mod breaks;
 mod history;
 mod model;
 mod record;
@@ -22,14 +23,15 @@ use crate::policy::Objective;
 /// Waiting objects are sampled once in this many requests: a run of residents and a bucket of history.
 const CENSUS_PERIOD: u64 = 8;
 const CENSUS_RESIDENTS: usize = 4;
-/// Requests between two decays of the model, after each of which densities are computed again.
-const REVIEW_PERIOD: u64 = 1024;
+/// The model decays, and densities are computed again, after one request for this many entries.
+const ENTRIES_PER_REVIEW: usize = 8;
+const SHORTEST_REVIEW: usize = 1024;
 /// Half-lives are reckoned for at least this many entries.
 const FEWEST_ENTRIES: usize = 1000;
 /// Requests closer together than this share of the number of entries are one burst.
-const BURST_SHARE: usize = 20;
+const BURST_SHARE: usize = 50;
 /// A smaller cache keeps the first stance, since a sample of it would say too little.
-const TRIALS_FROM: usize = 8192;
+const TRIALS_FROM: usize = 4096;
 
 pub struct HitDensity {
     objective: Objective,
@@ -45,6 +47,8 @@ pub struct HitDensity {
     /// The victim that the newcomer was weighed against.
     planned: Option<Slot>,
     requests: u64,
+    /// Requests since the last review.
+    unreviewed: usize,
 }
 
 impl HitDensity {
@@ -60,6 +64,7 @@ impl HitDensity {
             newcomer: None,
             planned: None,
             requests: 0,
+            unreviewed: 0,
         }
     }
 
@@ -68,6 +73,7 @@ impl HitDensity {
         if access.hint.is_some() {
             self.trust.observe(access);
         }
+        self.model.breaks.count(known, entries.now, entries.len());
         let record = match known {
             Some(record) => {
                 self.model.count_request(record, entries.now);
@@ -84,7 +90,8 @@ impl HitDensity {
         if self.requests.is_multiple_of(CENSUS_PERIOD) {
             self.take_census(entries.now);
         }
-        if self.requests.is_multiple_of(REVIEW_PERIOD) {
+        self.unreviewed += 1;
+        if self.unreviewed >= SHORTEST_REVIEW.max(entries.len() / ENTRIES_PER_REVIEW) {
             self.review(entries);
         }
         object
@@ -120,7 +127,8 @@ impl HitDensity {
     }
 
     fn review(&mut self, entries: &Entries) {
-        let turns = REVIEW_PERIOD as f32 / entries.len().max(FEWEST_ENTRIES) as f32;
+        let requests = std::mem::take(&mut self.unreviewed);
+        let turns = requests as f32 / entries.len().max(FEWEST_ENTRIES) as f32;
         self.model.decay((-turns / self.half_life).exp2());
         if let Some(trials) = &mut self.trials
             && let Some(stance) = trials.review(turns, entries)

@@ -4,10 +4,11 @@
 //! spent waiting there. The quotient is the hazard: the chance of a request at each tick. Both are
 //! counted over residents and remembered objects alike, so what the policy evicts does not bias them.
 
-use super::record::{AGE_BUCKETS, CLASSES, Record, age_bucket, bucket_start, count_of, gaps_of};
+use super::breaks::{Breaks, LeftBehind};
+use super::record::{AGE_BUCKETS, CLASSES, Record, age_bucket, bucket_start, pace_of};
 use crate::policy::parts::Tick;
 
-/// Before any evidence, the hazard at an age is this over the age, for ages below the class's gap.
+/// Before any evidence, the hazard at an age below a class's pace is this over the pace.
 const EARLY_HAZARD: f32 = 0.3;
 
 type ByAge = [f32; AGE_BUCKETS];
@@ -17,12 +18,13 @@ type ByAge = [f32; AGE_BUCKETS];
 /// evicted its start.
 #[derive(Clone, Copy)]
 pub struct Prior {
-    /// Before any evidence, the hazard at an age is this over the age, from the class's gap on.
+    /// Before any evidence, the hazard at an age is this over the age, from the class's pace on.
     pub late_hazard: f32,
     /// How many counted requests that assumption weighs.
     pub prior_requests: f32,
-    /// The weight of a rank like that of LIRS: one over the gap or the age, whichever is more.
-    pub gap_weight: f32,
+    /// The weight of an object's own repeats over the cache's lifetime. Where popularity is steady
+    /// they rank objects more finely than a class can.
+    pub repeat_weight: f32,
 }
 
 #[derive(Clone, Copy)]
@@ -33,6 +35,7 @@ struct Counts {
 
 #[derive(Default)]
 pub struct Model {
+    pub breaks: Breaks,
     /// `None` for a class that no object has been in.
     classes: Vec<Option<Box<Counts>>>,
     /// Changes whenever [`Densities`] should be computed again.
@@ -82,6 +85,9 @@ impl Model {
 pub struct Densities {
     prior: Prior,
     table: Vec<ByAge>,
+    /// What each of an object's repeats adds.
+    per_repeat: f32,
+    left_behind: LeftBehind,
     version: u64,
 }
 
@@ -122,23 +128,32 @@ impl Densities {
         Self {
             prior,
             table: vec![[0.0; AGE_BUCKETS]; CLASSES],
+            per_repeat: 0.0,
+            left_behind: LeftBehind::NONE,
             version: 0,
         }
     }
 
     pub fn of(&self, record: Record, now: Tick) -> f32 {
-        self.table[record.class()][age_bucket(record.age(now))]
+        let age = record.age(now);
+        if age > self.left_behind.older_than {
+            return self.left_behind.trust * record.rate(now);
+        }
+        self.table[record.class()][age_bucket(age)] + self.per_repeat * record.repeats()
     }
 
     /// Catches up with the model, if that has changed.
     pub fn update(&mut self, model: &Model, now: Tick) {
+        self.left_behind = model.breaks.left_behind(now);
         if std::mem::replace(&mut self.version, model.version) == model.version {
             return;
         }
+        let elapsed = now.requests().max(1) as f32;
+        self.per_repeat = self.prior.repeat_weight / elapsed;
         let mut runs = Vec::with_capacity(AGE_BUCKETS);
         for (class, counts) in model.classes.iter().enumerate() {
             if let Some(counts) = counts {
-                self.update_class(class, counts, now, &mut runs);
+                self.update_class(class, counts, elapsed, &mut runs);
             }
         }
     }
@@ -146,22 +161,20 @@ impl Densities {
     /// An object may be kept up to any later age, and its density is that of the best such choice
     /// (a Gittins index). From the oldest age down, `runs` holds the stretches that are best kept
     /// whole, the youngest last.
-    fn update_class(&mut self, class: usize, counts: &Counts, now: Tick, runs: &mut Vec<Run>) {
+    fn update_class(&mut self, class: usize, counts: &Counts, elapsed: f32, runs: &mut Vec<Run>) {
         let Prior {
             late_hazard,
             prior_requests,
-            gap_weight,
+            ..
         } = self.prior;
-        let elapsed = now.requests().max(1) as f32;
-        let mean_gap = elapsed / f32::from(count_of(class));
-        let (least_gap, most_gap) = gaps_of(class).unwrap_or((mean_gap, mean_gap));
+        let pace = pace_of(class as u8, elapsed);
         // No object is older than the cache. A few buckets more hold the hope that it will return.
         let buckets = AGE_BUCKETS.min(age_bucket(elapsed as u32) + 8);
         runs.clear();
         for bucket in (0..buckets).rev() {
             let (start, end) = (bucket_start(bucket), bucket_start(bucket + 1));
-            let assumed = match end < least_gap {
-                true => EARLY_HAZARD / least_gap,
+            let assumed = match end < pace {
+                true => EARLY_HAZARD / pace,
                 false => late_hazard / end,
             };
             let hazard = (counts.requests[bucket] + prior_requests)
@@ -171,9 +184,7 @@ impl Densities {
                 run = run.then(later);
             }
             runs.push(run);
-            // Of equal gaps the older ranks higher: in a loop, its turn comes sooner.
-            let by_gap = (1.0 + 0.001 * bucket as f32) / end.max(most_gap).min(elapsed);
-            self.table[class][bucket] = run.hits / run.ticks + gap_weight * by_gap;
+            self.table[class][bucket] = run.hits / run.ticks;
         }
     }
 }

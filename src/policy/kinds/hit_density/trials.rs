@@ -9,22 +9,19 @@ use crate::policy::parts::{Entries, Pool, in_sample};
 use crate::policy::{Access, Id, Objective};
 
 /// From the one that follows new traffic soonest to the one that keeps most of a loop.
-pub const STANCES: [Stance; 4] = [
+pub const STANCES: [Stance; 3] = [
     Stance::Recency,
+    // Believes what the model has counted.
     Stance::Density(Prior {
-        late_hazard: 4.0,
+        late_hazard: 2.0,
         prior_requests: 1.0,
-        gap_weight: 0.0,
+        repeat_weight: 0.0,
     }),
+    // Also hopes that old objects return.
     Stance::Density(Prior {
-        late_hazard: 20.0,
-        prior_requests: 6.0,
-        gap_weight: 0.25,
-    }),
-    Stance::Density(Prior {
-        late_hazard: 40.0,
-        prior_requests: 16.0,
-        gap_weight: 1.2,
+        late_hazard: 30.0,
+        prior_requests: 4.0,
+        repeat_weight: 0.3,
     }),
 ];
 pub const FIRST_STANCE: usize = 2;
@@ -33,22 +30,27 @@ pub const FIRST_STANCE: usize = 2;
 const MARGIN: f32 = 2.0;
 /// The cost of moving to a later stance, as a share of the cache.
 const CAUTIOUS_COST: f32 = 0.005;
-/// The cost of moving to an earlier one. It evicts old objects, which cannot be undone, so one short
-/// burst of new traffic must not be enough.
-const BOLD_COST: f32 = 0.03;
-/// The cost of moving to recency, which evicts every old object.
-const RECENCY_COST: f32 = 0.25;
-/// Requests per entry after which a lead counts half.
-const LEAD_HALF_LIFE: f32 = 3.0;
+/// The cost of moving to an earlier one. It evicts old objects, which cannot be undone, so one burst
+/// of new traffic must not be enough: a turn adds no more than [`BOLD_GAIN`] to its lead.
+const BOLD_COST: f32 = 0.06;
+const BOLD_GAIN: f32 = 0.04;
+/// The cost of moving to recency, which evicts every old object: most of what they could yet earn.
+const RECENCY_COST: f32 = 0.7;
+/// Turns in a round, after which the stances are compared. A turn is one request for each entry.
+const ROUND: f32 = 0.5;
+/// Turns after which a lead counts half.
+const LEAD_HALF_LIFE: f32 = 8.0;
 
 /// The sample is halved when a trial holds more entries than this.
-const MAX_ENTRIES: usize = 4096;
+const MAX_ENTRIES: usize = 2048;
 const MIN_SHIFT: u32 = 2;
 
 struct Trial {
     entries: Entries,
     residents: Residents,
-    /// What it has saved beyond the leader, with decay.
+    /// What it has saved beyond the leader in this round.
+    gain: f32,
+    /// The gains of earlier rounds, with decay.
     lead: f32,
     /// The variance that `lead` would have if the two were equally good.
     noise: f32,
@@ -58,6 +60,8 @@ pub struct Trials {
     objective: Objective,
     trials: [Trial; STANCES.len()],
     leader: usize,
+    /// How long this round has lasted.
+    turns: f32,
     /// One key in `2^shift` is sampled.
     shift: u32,
 }
@@ -70,10 +74,12 @@ impl Trials {
             trials: STANCES.map(|stance| Trial {
                 entries: Entries::default(),
                 residents: Residents::new(stance),
+                gain: 0.0,
                 lead: 0.0,
                 noise: 0.0,
             }),
             leader: FIRST_STANCE,
+            turns: 0.0,
             shift: MIN_SHIFT,
         };
         for &(slot, object) in pool.members() {
@@ -98,7 +104,7 @@ impl Trials {
         };
         for (trial, hit) in self.trials.iter_mut().zip(hits) {
             if hit != hits[self.leader] {
-                trial.lead += if hit { stake } else { -stake };
+                trial.gain += if hit { stake } else { -stake };
                 trial.noise += stake * stake;
             }
         }
@@ -132,9 +138,8 @@ impl Trials {
         }
     }
 
-    /// Decays the leads by `turns` requests per entry, and returns a rival's stance if it takes over.
+    /// Notes that `turns` have passed, and returns a rival's stance if it takes over.
     pub fn review(&mut self, turns: f32, real: &Entries) -> Option<Stance> {
-        let factor = (-turns / LEAD_HALF_LIFE).exp2();
         self.thin();
         if self.shift > MIN_SHIFT
             && real.len() >> self.shift < MAX_ENTRIES / 8
@@ -142,6 +147,16 @@ impl Trials {
         {
             self.shift -= 1;
         }
+        self.turns += turns;
+        if self.turns < ROUND {
+            return None;
+        }
+        let turns = std::mem::take(&mut self.turns);
+        self.end_round(turns)
+    }
+
+    fn end_round(&mut self, turns: f32) -> Option<Stance> {
+        let factor = (-turns / LEAD_HALF_LIFE).exp2();
         let leader = &self.trials[self.leader].entries;
         let size = match self.objective {
             Objective::Objects => leader.len() as f32,
@@ -149,15 +164,14 @@ impl Trials {
         };
         let mut best = (0.0, self.leader);
         for (index, trial) in self.trials.iter_mut().enumerate() {
-            trial.lead *= factor;
+            let (cost, most_gain) = match STANCES[index] {
+                Stance::Recency => (RECENCY_COST, f32::INFINITY),
+                Stance::Density(_) if index < self.leader => (BOLD_COST, BOLD_GAIN * turns * size),
+                Stance::Density(_) => (CAUTIOUS_COST, f32::INFINITY),
+            };
+            trial.lead = trial.lead * factor + std::mem::take(&mut trial.gain).min(most_gain);
             trial.noise *= factor * factor;
-            let cost = size
-                * match STANCES[index] {
-                    Stance::Recency => RECENCY_COST,
-                    Stance::Density(_) if index < self.leader => BOLD_COST,
-                    Stance::Density(_) => CAUTIOUS_COST,
-                };
-            if trial.lead > (MARGIN * trial.noise.sqrt() + cost).max(best.0) {
+            if trial.lead > (MARGIN * trial.noise.sqrt() + cost * size).max(best.0) {
                 best = (trial.lead, index);
             }
         }
