@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use libmimalloc_sys::{mi_free, mi_malloc, mi_realloc, mi_zalloc};
+use libmimalloc_sys::{mi_free, mi_is_in_heap_region, mi_malloc, mi_realloc, mi_zalloc};
 use mimalloc::MiMalloc;
 
 /// The largest block that mimalloc serves from its pages of 64 KiB.
@@ -31,7 +31,8 @@ thread_local! {
 /// mimalloc keeps a page for each size and thread, and in time all of each page is touched. For
 /// larger blocks a page has up to 4 MiB; bodies come in all sizes and pass between threads, so those
 /// pages would triple the heap. And each of the dozens of threads that only wait for the disk would
-/// slowly come to hold 2 MiB of small pages.
+/// slowly come to hold 2 MiB of small pages. The store's thread would hold more, since sled's values
+/// pass through one size after another.
 pub struct Allocator;
 
 /// Which allocator a block belongs to.
@@ -41,36 +42,50 @@ enum Source {
     /// mimalloc's path for an alignment above [`ALIGN`], which is much slower.
     MimallocAligned,
     /// The system's, with [`OFFSET`] bytes before the block.
-    SystemSmall,
-    SystemLarge,
+    SystemOffset,
+    System,
 }
 
 impl Source {
-    /// `is_system` decides for a small block that [`OFFSET`] leaves aligned.
     #[inline(always)]
-    fn of(layout: Layout, is_system: impl FnOnce() -> bool) -> Self {
+    fn for_new(layout: Layout) -> Self {
         if layout.size() > SMALL {
-            Self::SystemLarge
-        } else if layout.align() > ALIGN {
-            Self::MimallocAligned
-        } else if is_system() && layout.align() <= OFFSET {
-            Self::SystemSmall
+            Self::System
+        } else if IS_MARKED_BUSY.get() || !ONLY_BUSY_THREADS.load(Relaxed) {
+            Self::mimalloc(layout)
+        } else if layout.align() <= OFFSET {
+            Self::SystemOffset
         } else {
-            Self::Mimalloc
+            Self::System
         }
     }
 
     #[inline(always)]
-    fn for_new(layout: Layout) -> Self {
-        Self::of(layout, || {
-            !IS_MARKED_BUSY.get() && ONLY_BUSY_THREADS.load(Relaxed)
-        })
+    fn of_block(block: *mut u8, layout: Layout) -> Self {
+        if layout.size() > SMALL {
+            Self::System
+        } else if block.addr() & OFFSET != 0 {
+            Self::SystemOffset
+        } else if layout.align() <= OFFSET || is_mimallocs(block) {
+            Self::mimalloc(layout)
+        } else {
+            Self::System
+        }
     }
 
     #[inline(always)]
-    fn of_block(block: *mut u8, layout: Layout) -> Self {
-        Self::of(layout, || block.addr() & OFFSET != 0)
+    fn mimalloc(layout: Layout) -> Self {
+        match layout.align() {
+            ..=ALIGN => Self::Mimalloc,
+            _ => Self::MimallocAligned,
+        }
     }
+}
+
+/// Slower than looking for [`OFFSET`], so it is asked only of the few blocks that cannot have one.
+fn is_mimallocs(block: *mut u8) -> bool {
+    // SAFETY: it only looks the address up.
+    unsafe { mi_is_in_heap_region(block.cast()) }
 }
 
 /// `size` is at most [`SMALL`].
@@ -89,6 +104,28 @@ fn past_offset(start: *mut u8) -> *mut u8 {
     start.wrapping_add(if start.is_null() { 0 } else { OFFSET })
 }
 
+/// glibc clears a block that it cuts from its heap, which makes all of it resident. sled's page
+/// tables are megabytes of zeros that stay unused, and it makes new ones whenever the index is rebuilt.
+///
+/// # Safety
+///
+/// As for [`GlobalAlloc::alloc_zeroed`].
+unsafe fn system_zeroed(layout: Layout) -> *mut u8 {
+    // SAFETY: the caller vouches for the layout.
+    let block = unsafe { System.alloc_zeroed(layout) };
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if layout.size() >= 1 << 20 && !block.is_null() {
+        /// A multiple of the size of a page on every machine.
+        const PAGES: usize = 64 << 10;
+        let skipped = block.addr().next_multiple_of(PAGES) - block.addr();
+        let length = (layout.size() - skipped) / PAGES * PAGES;
+        // SAFETY: these pages lie inside the new block, and are private and anonymous. So they read
+        // as zeros after the call, as they did before it.
+        unsafe { libc::madvise(block.add(skipped).cast(), length, libc::MADV_DONTNEED) };
+    }
+    block
+}
+
 // SAFETY: a block is freed and resized under the layout that it has, and with its address that gives
 // the `Source` that it came from. So each allocator is handed only its own blocks, under the layout
 // that it was asked for and the caller's guarantees.
@@ -100,8 +137,8 @@ unsafe impl GlobalAlloc for Allocator {
             match Source::for_new(layout) {
                 Source::Mimalloc => mi_malloc(rounded(layout.size())).cast(),
                 Source::MimallocAligned => MiMalloc.alloc(layout),
-                Source::SystemSmall => past_offset(System.alloc(with_offset(layout))),
-                Source::SystemLarge => System.alloc(layout),
+                Source::SystemOffset => past_offset(System.alloc(with_offset(layout))),
+                Source::System => System.alloc(layout),
             }
         }
     }
@@ -113,8 +150,8 @@ unsafe impl GlobalAlloc for Allocator {
             match Source::for_new(layout) {
                 Source::Mimalloc => mi_zalloc(rounded(layout.size())).cast(),
                 Source::MimallocAligned => MiMalloc.alloc_zeroed(layout),
-                Source::SystemSmall => past_offset(System.alloc_zeroed(with_offset(layout))),
-                Source::SystemLarge => System.alloc_zeroed(layout),
+                Source::SystemOffset => past_offset(System.alloc_zeroed(with_offset(layout))),
+                Source::System => system_zeroed(layout),
             }
         }
     }
@@ -125,8 +162,8 @@ unsafe impl GlobalAlloc for Allocator {
         unsafe {
             match Source::of_block(block, layout) {
                 Source::Mimalloc | Source::MimallocAligned => mi_free(block.cast()),
-                Source::SystemSmall => System.dealloc(block.sub(OFFSET), with_offset(layout)),
-                Source::SystemLarge => System.dealloc(block, layout),
+                Source::SystemOffset => System.dealloc(block.sub(OFFSET), with_offset(layout)),
+                Source::System => System.dealloc(block, layout),
             }
         }
     }
@@ -141,7 +178,7 @@ unsafe impl GlobalAlloc for Allocator {
                 (Source::Mimalloc, Source::Mimalloc) => {
                     mi_realloc(block.cast(), rounded(size)).cast()
                 }
-                (Source::SystemLarge, Source::SystemLarge) => System.realloc(block, layout, size),
+                (Source::System, Source::System) => System.realloc(block, layout, size),
                 _ => {
                     let moved = self.alloc(new);
                     if !moved.is_null() {
@@ -233,20 +270,38 @@ mod tests {
     }
 
     #[test]
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    fn a_large_block_of_zeros_takes_no_memory_even_where_another_was() {
+        const SIZE: usize = 2 << 20;
+        // Freeing the first raises glibc's threshold, so that the later ones come from its heap.
+        for _ in 0..3 {
+            let mut block = std::hint::black_box(vec![0_u8; SIZE]);
+            let middle = (block[SIZE / 2..].as_mut_ptr()).map_addr(|at| at & !0xffff);
+            let mut resident = 0;
+            // SAFETY: the page is inside the block, and one byte is written for it.
+            let failed = unsafe { libc::mincore(middle.cast(), 1, &raw mut resident) };
+            assert_eq!((failed, resident & 1), (0, 0));
+            assert!(block == [0].repeat(SIZE));
+            block.fill(1);
+            std::hint::black_box(&block);
+        }
+    }
+
+    #[test]
     fn only_a_busy_thread_takes_pages_of_mimalloc() {
         ONLY_BUSY_THREADS.store(true, Relaxed);
-        for (is_busy, source) in [(false, Source::SystemSmall), (true, Source::Mimalloc)] {
+        for (is_busy, source) in [(false, Source::SystemOffset), (true, Source::Mimalloc)] {
             IS_MARKED_BUSY.set(is_busy);
             // They are all held, so that each has an address of its own.
             let mut blocks: Vec<_> = (1..=SMALL).map(|size| vec![0_u8; size]).collect();
             for block in &mut blocks {
                 let (layout, start) = (Layout::for_value(&block[..]), block.as_mut_ptr());
                 assert_eq!(Source::of_block(start, layout), source);
-                // SAFETY: it only looks the address up.
-                let is_mimallocs = unsafe { libmimalloc_sys::mi_is_in_heap_region(start.cast()) };
-                assert_eq!(is_mimallocs, is_busy);
+                assert_eq!(is_mimallocs(start), is_busy);
                 assert_eq!((block[0], block[block.len() - 1]), (0, 0));
             }
+            let mut aligned = vec![1_u128];
+            assert_eq!(is_mimallocs(aligned.as_mut_ptr().cast()), is_busy);
         }
     }
 }

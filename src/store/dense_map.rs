@@ -51,6 +51,10 @@ impl<T> DenseMap<T> {
             return Some(std::mem::replace(old, value));
         }
         let (hash, at) = (self.hasher.hash_one(id), self.items.len() as u32);
+        if self.items.len() == self.items.capacity() {
+            // Doubling would leave a third of the room unused, on average.
+            self.items.reserve_exact(4 + self.items.len() / 8);
+        }
         self.items.push((id, value));
         let hash_at = |&at: &u32| self.hasher.hash_one(self.items[at as usize].0);
         self.positions.insert_unique(hash, at, hash_at);

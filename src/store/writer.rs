@@ -75,7 +75,6 @@ pub(super) fn run(shared: Arc<Shared>, loaded: impl FnOnce(LoadedRows)) {
     // The table must be whole, even if `loaded` stopped early.
     rows.for_each(drop);
 
-    platform::mark_thread_busy();
     let mut writer = Writer {
         shared,
         index,
