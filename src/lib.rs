@@ -5,6 +5,7 @@
 
 mod access;
 mod admin;
+mod batching;
 mod consistency;
 mod crawl;
 mod fleet;

@@ -13,7 +13,7 @@ use crate::admin::wire::Reloaded;
 use crate::admin::{Addresses, Admin, Control, Serving, SetupPage};
 use crate::cache::Cache;
 use crate::clock::Clock;
-use crate::proxy::{self, OwnPages, Proxy};
+use crate::proxy::{OwnPages, Proxy};
 use crate::settings::{Settings, Sources};
 use crate::store::Directory;
 use crate::upstream::{self, Upstream};
@@ -131,7 +131,7 @@ pub fn run(settings: Settings, sources: Sources) -> anyhow::Result<()> {
     runtime.on_thread_unpark(|| {
         // Only the threads that run tasks come here, not those for blocking work.
         crate::platform::mark_thread_busy();
-        proxy::thread_woke();
+        crate::batching::thread_woke();
     });
     let runtime = runtime.enable_all().max_blocking_threads(32).build()?;
     let outcome = runtime.block_on(async {

@@ -34,7 +34,6 @@ use prometheus::Registry;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use self::http1::thread_woke;
 pub use self::recent::{Captured, Recent};
 pub use self::request_log::RequestLog;
 pub use self::target::OWN_HOST;

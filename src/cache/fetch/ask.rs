@@ -7,6 +7,7 @@ use super::Fetcher;
 use super::fleet_tier::FleetAnswer;
 use super::link::ask_for_coding_of;
 use super::received::Received;
+use crate::batching::Stage;
 use crate::cache::inventory::Ticket;
 use crate::cache::query::Query;
 use crate::cache::stored::{Lookup, Stored, first_gap};
@@ -75,6 +76,7 @@ impl Fetcher {
         let request = || self.request_for(query, kind);
         let answer = self.link.send(query, &request).await?;
         let received = self.received_now(answer, sent);
+        Stage::Answer.gather().await;
         Ok(Received { permit, ..received })
     }
 

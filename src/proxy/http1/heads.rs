@@ -80,7 +80,7 @@ pub(super) enum Ending {
 pub(super) enum Splice {
     /// This many at their start are replaced by what was added to the splicer's buffer.
     Replaced(usize),
-    /// Take none yet: see [`write_batching`](super::write_batching).
+    /// Take none yet: see [`crate::batching`].
     Yield,
 }
 

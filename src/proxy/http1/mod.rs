@@ -21,7 +21,6 @@ mod escape;
 mod heads;
 mod response;
 mod splice;
-mod write_batching;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -36,7 +35,6 @@ pub(super) use self::heads::Heads;
 pub(super) use self::response::{ResponseBody, accept_tunnel, respond};
 use self::splice::HeadSplicer;
 pub(super) use self::splice::Transport;
-pub use self::write_batching::thread_woke;
 use super::limits::{MAX_BUFFERED, MAX_FIELDS, MAX_HEAD};
 
 /// Serves a connection until it ends or switches protocol. `answer` must call [`Heads::begin`]

@@ -8,7 +8,7 @@ use http::{HeaderValue, Response, StatusCode, Version, header};
 use http_body::{Body as _, Frame, SizeHint};
 
 use super::heads::{Ending, Exchange};
-use super::write_batching;
+use crate::batching::Stage;
 use crate::cache::Reply;
 use crate::message::{Body, BoxError};
 use crate::proxy::field_lines::write_fields;
@@ -40,7 +40,7 @@ pub(in crate::proxy) fn respond(
         head.headers.insert(header::CONNECTION, close);
     }
     // A stream could fail during the wait, and hyper would then drop its head unsent.
-    let yields = matches!(reply.body, Body::Whole(_)) && write_batching::should_yield();
+    let yields = matches!(reply.body, Body::Whole(_)) && Stage::Write.should_yield();
     let standard = || Some(reply.status.canonical_reason()?.as_bytes());
     let reason = reply.fields.reason(reply.status).or_else(standard);
     let status_line = (reply.status, reason.unwrap_or_default());
