@@ -13,7 +13,7 @@ use http_body_util::{BodyExt, StreamBody};
 use parking_lot::Mutex;
 
 use super::body::{Body, BoxError};
-use super::fields::list;
+use super::list::list;
 
 /// The most output of one step.
 const PIECE: usize = 64 << 10;

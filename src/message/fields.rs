@@ -349,24 +349,6 @@ fn title_case(name: &mut [u8]) {
     }
 }
 
-/// The members of a comma-separated list. Commas inside a quoted string do not separate.
-pub fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (mut quoted, mut escaped) = (false, false);
-    value
-        .split(move |&byte| {
-            match byte {
-                _ if escaped => escaped = false,
-                b'\\' if quoted => escaped = true,
-                b'"' => quoted = !quoted,
-                b',' => return !quoted,
-                _ => {}
-            }
-            false
-        })
-        .map(<[u8]>::trim_ascii)
-        .filter(|member| !member.is_empty())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -413,11 +395,5 @@ mod tests {
         for bad in ["A: 1\r\n\r\n", "A: 1\nB: 2\r\n", "A:\r\n", "A: 1"] {
             assert_eq!(Fields::from_bytes(bad.into()), None, "{bad:?}");
         }
-    }
-
-    #[test]
-    fn quoted_commas_do_not_split_a_list() {
-        let members: Vec<_> = list(br#"a, b="x,\"y,", ,c"#).collect();
-        assert_eq!(members, [&b"a"[..], br#"b="x,\"y,""#, b"c"]);
     }
 }
