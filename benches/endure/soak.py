@@ -25,8 +25,7 @@ SIZES = (
 )
 #: A shorter run ends while the cache is still filling.
 SETTLED_SECONDS = 300
-#: What each further entry may cost. It is more than in a large cache, since the shadows, the policy's
-#: history and the index's cache have not reached their limits.
+#: What each further entry costs in a cache of this size. docs/guarantees.md has the sum.
 ENTRY_BYTES = 400
 SETTINGS = ("cache.capacity=64MiB", "cache.memory=8MiB", "upstream.timeout=2s")
 
