@@ -1,16 +1,20 @@
 //! The tables in docs/monitoring.md list exactly the metrics that the binary serves.
 
+#[path = "support/port.rs"]
+mod port;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
-use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
+
+use self::port::Port;
 
 const DOCS: &str = include_str!("../docs/monitoring.md");
 /// Labels whose values are names that the docs cannot list.
@@ -131,12 +135,8 @@ fn refuse_a_certificate(proxy: &str) {
 
 /// What a proxy and an origin serve once every optional metric has had cause to appear.
 fn scrape() -> String {
-    // Bound but not listening: it refuses connections, and no other test can take the port.
-    let closed = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    closed
-        .bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into())
-        .unwrap();
-    let nobody = closed.local_addr().unwrap().as_socket().unwrap();
+    let closed = Port::reserve();
+    let nobody = closed.address;
     let home = TempDir::new().unwrap();
 
     let backend = format!("http://{nobody}");

@@ -10,6 +10,7 @@ use pannier::hints;
 use serde_json::json;
 
 use crate::harness::{Backend, Message, Site, begin, eventually};
+use crate::port::{Port, stop_listening};
 
 /// Every path is at one revision, which a PUT or the test raises. `/dated` has only Last-Modified.
 fn backend() -> (Backend, Arc<AtomicU32>) {
@@ -129,12 +130,9 @@ fn what_needs_credentials_is_not_listed() {
 
 #[test]
 fn an_upgrade_passes_through_and_a_dead_backend_is_a_502() {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let site = Site::new(&[]);
-    let origin = site.origin(&[
-        "--backend",
-        &format!("http://{}", listener.local_addr().unwrap()),
-    ]);
+    let (port, site) = (Port::reserve(), Site::new(&[]));
+    let listener = port.listen();
+    let origin = site.origin(&["--backend", &format!("http://{}", port.address)]);
     let client = begin(
         &origin.address,
         "GET /chat",
@@ -150,7 +148,7 @@ fn an_upgrade_passes_through_and_a_dead_backend_is_a_502() {
     let mut client = BufReader::new(client);
     assert_eq!(Message::read_head(&mut client).status(), 101);
     assert_eq!(client.lines().next().unwrap().unwrap(), "hello");
-    drop(listener);
+    stop_listening(listener);
     assert_eq!(origin.get("/a").status(), 502);
 }
 

@@ -6,6 +6,8 @@ mod files;
 mod fleet;
 mod gateway;
 mod harness;
+#[path = "../support/port.rs"]
+mod port;
 mod protocol;
 mod proxy;
 mod redis_server;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use crate::harness::{Backend, Message, Process, ask, eventually, pannier};
-use crate::redis_server::{Redis, free_port};
+use crate::port::Port;
+use crate::redis_server::Redis;
 
 pub struct Proxy {
     pub process: Process,
@@ -31,7 +32,7 @@ impl Proxy {
     }
 
     fn launch(settings: Vec<String>, home: Arc<TempDir>) -> Self {
-        let [address, admin] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+        let [address, admin] = [(); 2].map(|()| format!("127.0.0.1:{}", Port::reserve().keep()));
         let log = std::fs::File::create(home.path().join("log")).unwrap();
         let mut command = pannier(home.path());
         command.arg("--data-dir").arg(home.path().join("data"));

@@ -3,14 +3,15 @@
 use std::io;
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Command, Stdio};
+use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU16, AtomicU32};
 use std::sync::{Arc, Mutex};
 
 use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::harness::{Process, eventually};
+use crate::port::Port;
 
 pub const PASSWORD: &str = "hunter2";
 
@@ -53,20 +54,6 @@ macro_rules! on_every_layout {
 }
 pub(crate) use on_every_layout;
 
-/// From below the range that the system hands out, so that nothing takes it before it is used.
-pub fn free_port() -> u16 {
-    static TAKEN: AtomicU32 = AtomicU32::new(0);
-    loop {
-        let offset = std::process::id()
-            .wrapping_mul(997)
-            .wrapping_add(TAKEN.fetch_add(1, SeqCst));
-        let port = 10_000 + (offset % 20_000) as u16;
-        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
-            return port;
-        }
-    }
-}
-
 pub struct Redis {
     layout: Layout,
     /// Each node's port for clients, and for other nodes.
@@ -82,7 +69,9 @@ impl Redis {
             Layout::Pair => 2,
             Layout::Cluster => 3,
         };
-        let ports = (0..count).map(|_| (free_port(), free_port())).collect();
+        let ports = (0..count)
+            .map(|_| (Port::reserve().keep(), Port::reserve().keep()))
+            .collect();
         let mut redis = Self {
             layout,
             ports,

@@ -1,13 +1,13 @@
 //! What a write covers: in a gateway's counts, and in the caches of a fleet.
 
 use std::io::{BufReader, Write};
-use std::net::TcpListener;
 use std::sync::atomic::Ordering::SeqCst;
 
 use serde_json::json;
 
 use crate::fleet::{RECEIVED, STORED, editions, fleet};
 use crate::harness::{Backend, Message, Origin, Site, begin, eventually, finish};
+use crate::port::{Port, stop_listening};
 use crate::redis_server::{Layout, Redis};
 
 /// Answers with the status in the request's `Status`, or else with 200.
@@ -94,8 +94,9 @@ fn a_write_counts_for_a_long_signed_url_also_after_a_restart() {
 
 #[test]
 fn a_write_counts_when_its_answer_is_lost_but_not_when_it_was_never_sent() {
-    let (listener, site) = (TcpListener::bind("127.0.0.1:0").unwrap(), Site::new(&[]));
-    let origin = site.origin(&["--backend", &listener.local_addr().unwrap().to_string()]);
+    let (port, site) = (Port::reserve(), Site::new(&[]));
+    let listener = port.listen();
+    let origin = site.origin(&["--backend", &port.address.to_string()]);
     let exchange = |line, answer: &str| {
         let client = begin(&origin.address, line, &[], 0);
         let (mut backend, _) = listener.accept().unwrap();
@@ -110,7 +111,7 @@ fn a_write_counts_when_its_answer_is_lost_but_not_when_it_was_never_sent() {
     )
     .held("/a?x");
     assert_eq!(exchange("POST /a", "").status(), 502);
-    drop(listener);
+    stop_listening(listener);
     assert_eq!(origin.ask("POST /a", &[], "").status(), 502);
     assert_eq!(origin.validate(json!([held])).changed[0].behind, Some(1));
 }

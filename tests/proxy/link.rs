@@ -127,7 +127,7 @@ fn a_backend_that_returns_is_noticed_by_itself_and_what_was_served_stale_is_chec
         );
         link(&proxy, &backend) == Link::Gone
     });
-    let _back = Backend::start_at(backend.address, |_| Answer::ok(&[FRESH], "new"));
+    let _back = backend.replace(|_| Answer::ok(&[FRESH], "new"));
     eventually("a read finds it back", || {
         proxy.get(&read, &[]).text() == "new"
     });
@@ -303,7 +303,7 @@ fn finding_out_that_the_link_is_back_does_not_download_the_rest_of_a_film() {
         play();
         link(&proxy, &backend) == Link::Gone
     });
-    let back = Backend::start_at(backend.address, answer);
+    let back = backend.replace(answer);
     eventually("it is asked", || play().status() == 206 && back.count() > 0);
     eventually("no fetch is under way", || {
         let stored = explain(&proxy, &url).variants[0].charge;

@@ -1,6 +1,8 @@
 //! Scenarios against the daemon's whole stack: a client says, a backend says, and we expect.
 
 mod harness;
+#[path = "../support/port.rs"]
+mod port;
 
 mod access;
 mod admin;

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::harness::{Answer, Backend, Message, Proxy, bytes, restartable_address};
+use crate::harness::{Answer, Backend, Message, Proxy, bytes};
 
 const LENGTH: usize = 300_000;
 const CUT_AT: usize = 100_000;
@@ -117,8 +117,8 @@ fn the_client_waits_for_a_backend_that_comes_back_but_only_for_the_stated_time()
         ("link.resume_within=60s", true),
         ("link.resume_within=200ms", false),
     ] {
-        let (address, proxy) = (restartable_address(), Proxy::start(&[within]));
-        let backend = Backend::start_at(address, |request| match request.header("range") {
+        let proxy = Proxy::start(&[within]);
+        let backend = Backend::start(|request| match request.header("range") {
             Some(_) => Answer::new(503, &[], ""),
             None => first_part("ETag: \"1\""),
         });
@@ -127,7 +127,7 @@ fn the_client_waits_for_a_backend_that_comes_back_but_only_for_the_stated_time()
         let reading = std::thread::spawn(move || client.response());
         crate::harness::eventually("it tries to resume", || backend.count() > 1);
         backend.stop();
-        let _backend = comes_back.then(|| Backend::start_at(address, file));
+        let _backend = comes_back.then(|| backend.replace(file));
         assert_eq!(reading.join().unwrap().complete, comes_back);
     }
 }

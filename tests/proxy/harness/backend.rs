@@ -2,12 +2,13 @@
 //! the proxy dates its responses by the test's clock.
 
 use std::io::{BufReader, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use super::Message;
+use crate::port::{Port, stop_listening};
 
 type Script = Box<dyn FnOnce(&mut TcpStream) + Send>;
 
@@ -89,13 +90,14 @@ struct Seen {
 
 pub struct Backend {
     pub address: SocketAddr,
+    port: Arc<Port>,
     seen: Arc<Seen>,
     listening: Mutex<Option<std::thread::JoinHandle<()>>>,
 }
 
 impl Backend {
     pub fn start(answer: impl Fn(&Message) -> Answer + Send + Sync + 'static) -> Self {
-        Self::start_at(([127, 0, 0, 1], 0).into(), answer)
+        Self::start_on(Port::reserve().into(), answer)
     }
 
     /// Gives each request the next of `answers`.
@@ -110,16 +112,17 @@ impl Backend {
         })
     }
 
-    pub fn start_at(
-        address: SocketAddr,
+    /// Stops this backend, and starts another at its address.
+    pub fn replace(&self, answer: impl Fn(&Message) -> Answer + Send + Sync + 'static) -> Self {
+        self.stop();
+        Self::start_on(self.port.clone(), answer)
+    }
+
+    fn start_on(
+        port: Arc<Port>,
         answer: impl Fn(&Message) -> Answer + Send + Sync + 'static,
     ) -> Self {
-        let listener = TcpListener::bind(address).unwrap();
-        let (address, seen, answer) = (
-            listener.local_addr().unwrap(),
-            Arc::<Seen>::default(),
-            Arc::new(answer),
-        );
+        let (listener, seen, answer) = (port.listen(), Arc::<Seen>::default(), Arc::new(answer));
         let shared = seen.clone();
         let listening = std::thread::spawn(move || {
             for socket in listener
@@ -136,9 +139,11 @@ impl Backend {
                 let (seen, answer) = (shared.clone(), answer.clone());
                 std::thread::spawn(move || serve(socket, &seen, &*answer));
             }
+            stop_listening(listener);
         });
         Self {
-            address,
+            address: port.address,
+            port,
             seen,
             listening: Mutex::new(Some(listening)),
         }
@@ -156,7 +161,7 @@ impl Backend {
         self.seen.requests.lock().unwrap().len()
     }
 
-    /// Closes the port and every connection.
+    /// Refuses connections from now on, and closes those that are open.
     pub fn stop(&self) {
         let Some(listening) = self.listening.lock().unwrap().take() else {
             return;

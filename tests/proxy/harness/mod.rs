@@ -5,7 +5,6 @@ mod client;
 mod daemon;
 mod gate;
 
-use std::net::{SocketAddr, TcpListener};
 use std::time::{Duration, Instant};
 
 pub use self::backend::{Answer, Backend};
@@ -31,12 +30,4 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         );
         std::thread::sleep(Duration::from_millis(5));
     }
-}
-
-/// A free address for a backend that stops and starts again. Its port lies below those that systems
-/// hand out, so no other test's socket takes it in between.
-pub fn restartable_address() -> SocketAddr {
-    let candidates = std::iter::repeat_with(|| ([127, 0, 0, 1], fastrand::u16(10_000..32_000)));
-    let mut free = candidates.filter_map(|it| TcpListener::bind(SocketAddr::from(it)).ok());
-    free.next().unwrap().local_addr().unwrap()
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use pannier::message::Selector;
 
-use crate::harness::{Answer, Backend, Message, Proxy, bytes, eventually, restartable_address};
+use crate::harness::{Answer, Backend, Message, Proxy, bytes, eventually};
 
 const STEPS: usize = 200;
 const FILES: [&str; 6] = ["/a/1", "/a/2", "/a/b/1", "/ab/1", "/c/1", "/c/2"];
@@ -142,9 +142,9 @@ impl World {
 /// Returns how often a pinned file was read with the link down.
 fn walk(seed: u64) -> usize {
     let (mut dice, shared) = (Rng::with_seed(seed), Arc::new(Mutex::new(World::default())));
-    let start = |address| {
+    let answers = || {
         let world = shared.clone();
-        Backend::start_at(address, move |request| {
+        move |request: &Message| {
             let (answer, link) = {
                 let mut world = world.lock().unwrap();
                 (world.answer(request), world.link)
@@ -155,9 +155,9 @@ fn walk(seed: u64) -> usize {
                 0
             }));
             answer
-        })
+        }
     };
-    let (mut backend, world) = (start(restartable_address()), || shared.lock().unwrap());
+    let (mut backend, world) = (Backend::start(answers()), || shared.lock().unwrap());
     let mut proxy = Proxy::start(&["link.deadline=15ms", "cache.capacity=1300KiB"]);
     let mut promises_kept = 0;
     for step in 0..STEPS {
@@ -176,8 +176,7 @@ fn walk(seed: u64) -> usize {
                     continue;
                 }
                 proxy.set_offline(true);
-                backend.stop();
-                backend = start(backend.address);
+                backend = backend.replace(answers());
                 proxy.set_offline(link == Down);
             }
             16..22 => proxy.advance(40),

@@ -107,11 +107,11 @@ fn check(world: &World, resource: usize, user: usize, response: &Message) -> boo
 /// Returns how often a signed-in user was served its own copy.
 fn walk(seed: u64) -> usize {
     let (mut dice, shared) = (Rng::with_seed(seed), Arc::new(Mutex::new(World::default())));
-    let start = |address| {
+    let answers = || {
         let world = shared.clone();
-        Backend::start_at(address, move |request| answer(&world, request))
+        move |request: &Message| answer(&world, request)
     };
-    let mut backend = start(crate::harness::restartable_address());
+    let mut backend = Backend::start(answers());
     let world = || shared.lock().unwrap();
     let mut proxy = Proxy::start(&[
         "link.deadline=15ms",
@@ -130,8 +130,7 @@ fn walk(seed: u64) -> usize {
             3..5 => proxy.run(proxy.cache().set_offline(true)).unwrap(),
             5..7 => world().slow = true,
             7..13 => {
-                backend.stop();
-                backend = start(backend.address);
+                backend = backend.replace(answers());
                 world().slow = false;
                 proxy.run(proxy.cache().set_offline(false)).unwrap();
             }
