@@ -9,6 +9,7 @@ mod batching;
 mod consistency;
 mod crawl;
 mod fleet;
+mod observed;
 mod origin;
 mod platform;
 mod proxy;

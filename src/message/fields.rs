@@ -5,10 +5,11 @@ use std::fmt;
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use smallvec::SmallVec;
 
 use super::hop_by_hop::{connection_options, is_hop_by_hop};
+use super::spelling::title_case;
 
 /// Spare bytes in a copy, for the line or two that is added to it.
 const ROOM: usize = 96;
@@ -73,30 +74,6 @@ impl Fields {
             }
         }
         out.freeze()
-    }
-
-    /// The end-to-end fields among `lines`, as they are spelt there. `parsed` has the same fields,
-    /// and has the last word on Content-Length. The lines must hold no control character but a tab.
-    pub fn received_as_spelt<'a>(
-        lines: impl Iterator<Item = (&'a [u8], &'a [u8])>,
-        length: usize,
-        parsed: &HeaderMap,
-    ) -> FieldsMut {
-        let named = connection_options(parsed);
-        let mut content_length = parsed.get(header::CONTENT_LENGTH);
-        let mut out = FieldsMut::with_capacity(length);
-        for (name, value) in lines {
-            if name.eq_ignore_ascii_case(b"content-length") {
-                if let Some(value) = content_length.take() {
-                    out.push(name, value.as_bytes());
-                }
-            } else if !is_hop_by_hop(name)
-                && !(named.iter()).any(|it| name.eq_ignore_ascii_case(it.as_ref()))
-            {
-                out.push(name, value);
-            }
-        }
-        out
     }
 
     /// Takes back what [`Self::as_bytes`] gave, if it is still well-formed.
@@ -289,7 +266,7 @@ pub struct FieldsMut {
 }
 
 impl FieldsMut {
-    fn with_capacity(bytes: usize) -> Self {
+    pub fn with_capacity(bytes: usize) -> Self {
         Self {
             bytes: Vec::with_capacity(bytes),
             index: Index::default(),
@@ -343,24 +320,16 @@ impl FieldsMut {
     }
 }
 
-fn title_case(name: &mut [u8]) {
-    for word in name.split_mut(|&b| b == b'-') {
-        word.iter_mut().take(1).for_each(u8::make_ascii_uppercase);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn received_fields_keep_their_spelling_and_lose_the_hop() {
+    fn received_fields_are_in_title_case_and_lose_the_hop() {
         let mut headers = HeaderMap::new();
         let sent = [("ETag", "1"), ("A", "x"), ("CONNECTION", "a"), ("b-c", "2")];
         let sent = Fields::from_iter(sent);
         sent.append_to(&mut headers);
-        let spelt = Fields::received_as_spelt(sent.iter(), 0, &headers).freeze();
-        assert_eq!(spelt.as_bytes(), "ETag: 1\r\nb-c: 2\r\n");
         let titled = Fields::received(&headers);
         assert_eq!(titled.as_bytes(), "Etag: 1\r\nB-C: 2\r\n");
     }

@@ -5,7 +5,8 @@ use http::{HeaderMap, HeaderName, header};
 use super::list::list;
 
 /// Whether a field is about one connection only (RFC 9110 §7.6.1 and §11.7).
-pub(super) fn is_hop_by_hop(name: &[u8]) -> bool {
+#[inline]
+pub fn is_hop_by_hop(name: &[u8]) -> bool {
     const NAMES: [&[u8]; 9] = [
         b"connection",
         b"keep-alive",

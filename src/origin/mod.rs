@@ -16,6 +16,7 @@ mod reads;
 mod response;
 mod server;
 mod source;
+mod spelling;
 mod versions;
 
 use std::path::PathBuf;

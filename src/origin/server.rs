@@ -21,6 +21,9 @@ use tracing::{Instrument, debug, debug_span};
 use super::Origin;
 use super::gateway::Peer;
 use super::response::Refusal;
+use super::spelling::SpellingObserver;
+use crate::message::Framing;
+use crate::observed::Observed;
 
 /// For a request's head, and so also for the wait between requests.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
@@ -76,7 +79,11 @@ async fn serve_connection(
             logins: Default::default(),
         },
     );
-    let service = service_fn(|request: Request<Incoming>| {
+    let framing = Framing::new(MAX_HEAD_BYTES);
+    let spellings = framing.spellings();
+    let stream = Observed(stream, SpellingObserver::new(framing));
+    let service = service_fn(|mut request: Request<Incoming>| {
+        spellings.attach(&mut request);
         let span = debug_span!("request", method = %request.method(), path = request.uri().path());
         let answering = async move {
             let answer = origin.answer(request, peer).await;
@@ -91,7 +98,6 @@ async fn serve_connection(
         .header_read_timeout(IDLE_TIMEOUT)
         .max_buf_size(MAX_HEAD_BYTES)
         .half_close(true)
-        .preserve_header_case(true)
         .title_case_headers(true)
         .serve_connection(TokioIo::new(stream), service)
         .with_upgrades();

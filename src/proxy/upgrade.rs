@@ -58,10 +58,8 @@ impl Proxy {
                 .freeze();
             let proxy = self.clone();
             let relaying = async move {
-                if let Ok((client, backend)) = tokio::try_join!(asked.client, backend) {
-                    proxy
-                        .relay(TokioIo::new(client), TokioIo::new(backend))
-                        .await;
+                if let Ok(client) = asked.client.await {
+                    proxy.relay(TokioIo::new(client), backend).await;
                 }
             };
             self.tasks.spawn(relaying.in_current_span());

@@ -13,10 +13,10 @@ use tokio::time::{Instant, timeout};
 use super::error::Kind;
 use super::health::Health;
 use super::network::Stream;
-use super::observed::{Observed, Observer};
 use super::pool::{IDLE_TIMEOUT, IdleCount, Owner, Pool};
 use super::{http1, http2};
 use crate::access::Reach;
+use crate::observed::{Observed, Observer};
 
 /// How long a backend that answered HTTP_1_1_REQUIRED is spoken to in HTTP/1.1.
 const HTTP1_REQUIRED_FOR: Duration = Duration::from_secs(600);

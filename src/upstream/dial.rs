@@ -12,13 +12,13 @@ use super::error::{Kind, SetupError};
 use super::handshake::Handshaker;
 use super::link_bytes::LinkBytes;
 use super::network::{Network, Stream, authority};
-use super::observed::Observed;
 use super::options::Options;
 use super::parent::{Hop, Parent};
 use super::resolver::Resolver;
 use super::socket::SocketHandle;
 use crate::access::{self, EMULATOR_HOST, Reach};
 use crate::message::Url;
+use crate::observed::Observed;
 use crate::platform::is_out_of_descriptors;
 
 /// How long one address has to itself before the next is tried beside it (RFC 8305 §5).

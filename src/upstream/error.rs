@@ -1,6 +1,5 @@
 //! Why a backend gave no answer, as a status, an RFC 9209 error type and a sentence.
 
-use std::error::Error as _;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -177,33 +176,20 @@ impl Kind {
         match (tls, error.kind()) {
             (Some(tls), _) => Self::Tls(tls.clone().into()),
             _ if is_loss(error) => Self::Lost(error.to_string()),
-            (_, io::ErrorKind::UnexpectedEof) => {
-                Self::UnexpectedEof("the connection ended early".into())
-            }
+            (_, io::ErrorKind::UnexpectedEof) => Self::ended_early(),
             _ => Self::Closed(error.to_string()),
         }
     }
 
-    pub fn of_hyper(error: &hyper::Error) -> Self {
-        if error.is_parse_too_large() {
-            Self::HeadTooLarge
-        } else if error.is_parse() {
-            Self::Protocol(root_cause(error))
-        } else if error.is_user() {
-            Self::Request(root_cause(error))
-        } else if let Some(cause) = error.source().and_then(|it| it.downcast_ref()) {
-            Self::of_io(cause)
-        } else {
-            Self::Closed(root_cause(error))
-        }
+    pub fn ended_early() -> Self {
+        Self::UnexpectedEof("the connection ended early".into())
     }
-}
 
-/// The innermost message, which is the one that says what happened.
-fn root_cause(error: &hyper::Error) -> String {
-    std::iter::successors(error.source(), |&cause| cause.source())
-        .last()
-        .map_or_else(|| error.to_string(), ToString::to_string)
+    /// For a request whose body failed. The innermost message is the one that says what happened.
+    pub fn of_upload(error: &dyn std::error::Error) -> Self {
+        let root = std::iter::successors(error.source(), |&cause| cause.source()).last();
+        Self::Request(root.map_or_else(|| error.to_string(), ToString::to_string))
+    }
 }
 
 impl From<Refused> for Kind {

@@ -26,9 +26,6 @@ const MAX_REFUSALS: u32 = 10;
 /// The pause before such a connection grows by this much with each refusal.
 const REFUSAL_BACKOFF: Duration = Duration::from_millis(50);
 
-/// Gives the request for a second attempt.
-pub(super) type Rebuild<'a> = &'a mut (dyn FnMut() -> Option<Outgoing> + Send);
-
 /// What all exchanges use.
 pub(super) struct Client {
     pub options: Options,
@@ -63,14 +60,20 @@ impl Client {
         }
     }
 
-    /// Without `rebuild`, a request that may be sent twice is copied ahead.
     pub async fn exchange(
         &self,
         backend: &Arc<Backend>,
         outgoing: Outgoing,
-        mut rebuild: Option<Rebuild<'_>>,
     ) -> Result<Answer, Kind> {
-        let (url, reach, mut request) = self.prepare(outgoing)?;
+        let Outgoing {
+            url,
+            reach,
+            head,
+            body,
+            interim,
+        } = outgoing;
+        let (timeout, copies) = (self.options.timeout, &self.upload_copies);
+        let request = Prepared::new((head, body), &url, interim, timeout, copies)?;
         let mut lease = backend.lease(self.options.connect_timeout).await?;
         lease.owner = login::owner_of(request.head());
         let timeout = request.waiting().timeout;
@@ -93,20 +96,17 @@ impl Client {
                 is_reused,
                 "sending the request"
             );
-            let (failure, spare) = match connection {
-                Connection::Http1(connection) => {
-                    let spare = (may_repeat && rebuild.is_none()).then(|| request.clone());
-                    match connection.send(request, &url).await {
-                        Ok(response) => return response::from_http1(response, lease, timeout),
-                        Err(failure) => (failure, spare),
-                    }
-                }
+            let failure = match connection {
+                Connection::Http1(mut connection) => match connection.send(&request, &url).await {
+                    Ok(head) => return response::from_http1(head, connection, lease, timeout),
+                    Err(failure) => failure,
+                },
                 Connection::Http2(slot) => match boxed(|| slot.send(&request, &url)).await {
                     Ok(response) => {
                         request.waiting().answered();
                         return Ok(response::from_http2(response, lease, timeout));
                     }
-                    Err(failure) => (failure, Some(request)),
+                    Err(failure) => failure,
                 },
             };
 
@@ -115,7 +115,7 @@ impl Client {
                 Failure::Http1Required => {
                     backend.require_http1();
                     let kind = Kind::Closed("it requires HTTP/1.1".into());
-                    if spare.as_ref().is_some_and(Prepared::is_grpc) {
+                    if request.is_grpc() {
                         return Err(kind);
                     }
                     kind
@@ -145,29 +145,14 @@ impl Client {
                     kind
                 }
             };
-            let next = match (spare, &mut rebuild) {
-                (Some(spare), _) => Some(spare).filter(Prepared::rewind),
-                (None, Some(rebuild)) => rebuild().and_then(|it| Some(self.prepare(it).ok()?.2)),
-                (None, None) => None,
-            };
-            tracing::debug!(%cause, is_sent_again = next.is_some(), "the attempt failed");
-            request = next.ok_or(cause)?;
+            let is_sent_again = request.rewind();
+            tracing::debug!(%cause, is_sent_again, "the attempt failed");
+            if !is_sent_again {
+                return Err(cause);
+            }
             lease.check_online()?;
             self.metrics.retries.inc();
         }
-    }
-
-    fn prepare(&self, outgoing: Outgoing) -> Result<(Url, Reach, Prepared), Kind> {
-        let Outgoing {
-            url,
-            reach,
-            head,
-            body,
-            interim,
-        } = outgoing;
-        let (timeout, copies) = (self.options.timeout, &self.upload_copies);
-        let request = Prepared::new((head, body), &url, interim, timeout, copies)?;
-        Ok((url, reach, request))
     }
 
     /// A new connection, or one that another request opened meanwhile; and whether it is the latter.
@@ -204,7 +189,7 @@ impl Client {
             backend.share(connection);
             Connection::Http2(slot)
         } else {
-            Connection::Http1(http1::Connection::new(dialled).await?)
+            Connection::Http1(http1::Connection::new(dialled))
         };
         if let Some(mut dialling) = dialling {
             *dialling = Instant::now();

@@ -16,8 +16,8 @@ use tokio_rustls::TlsConnector;
 
 use super::error::{Kind, SetupError};
 use super::network::Stream;
-use super::observed::{Observed, Observer};
 use super::tls_failure::TlsFailure;
+use crate::observed::{Observed, Observer};
 use crate::tls::{RootError, client_config, read_roots};
 
 pub(super) struct Handshaker {
@@ -81,7 +81,7 @@ impl Handshaker {
         Ok(Secured {
             is_http2: tls.get_ref().1.alpn_protocol() == Some(b"h2"),
             stream: match was_asked {
-                true => Box::new(Observed(Box::new(tls), Unauthenticated::default())),
+                true => Box::new(Observed(tls, Unauthenticated::default())),
                 false => Box::new(tls),
             },
             took: started.elapsed(),

@@ -7,7 +7,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec, Opts, PullingGauge, Registry};
 
-use super::observed::Observer;
+use crate::observed::Observer;
 
 const STEP: u64 = 16 << 10;
 const MIN_STRETCHES: usize = 4;

@@ -11,7 +11,6 @@ mod dial;
 mod error;
 mod exchange;
 mod handshake;
-mod heads;
 mod health;
 mod http1;
 mod http2;
@@ -19,7 +18,6 @@ mod link_bytes;
 mod login;
 mod metrics;
 mod network;
-mod observed;
 mod options;
 mod parent;
 mod pool;
@@ -43,7 +41,7 @@ use self::backends::Backends;
 use self::dial::Dialler;
 use self::error::Kind;
 pub use self::error::{Error, SetupError};
-use self::exchange::{Client, Rebuild};
+use self::exchange::Client;
 pub use self::health::{BackendLink, Link};
 pub use self::login::Logins;
 use self::metrics::Metrics;
@@ -82,24 +80,7 @@ impl Upstream {
     }
 
     /// Sends a request and waits for the head of its final response.
-    pub fn send(&self, outgoing: Outgoing) -> impl Future<Output = Result<Answer, Error>> {
-        self.request(outgoing, None)
-    }
-
-    /// As [`Self::send`], with no copy made ahead: `rebuild` gives the request for a second attempt.
-    pub fn send_with_retry(
-        &self,
-        outgoing: Outgoing,
-        rebuild: Rebuild<'_>,
-    ) -> impl Future<Output = Result<Answer, Error>> {
-        self.request(outgoing, Some(rebuild))
-    }
-
-    async fn request(
-        &self,
-        outgoing: Outgoing,
-        rebuild: Option<Rebuild<'_>>,
-    ) -> Result<Answer, Error> {
+    pub async fn send(&self, outgoing: Outgoing) -> Result<Answer, Error> {
         let Shared { client, backends } = &*self.0;
         if self.is_offline() {
             return Err(Error::new(outgoing.url.authority(), Kind::Offline));
@@ -107,7 +88,7 @@ impl Upstream {
         let backend = backends.get(outgoing.url.origin());
         let started = Instant::now();
         client.metrics.requests.inc();
-        let result = client.exchange(&backend, outgoing, rebuild).await;
+        let result = client.exchange(&backend, outgoing).await;
         if let Ok(answer) = &result {
             tracing::debug!(status = answer.status.as_u16(), "the backend answered");
             client.metrics.answered(answer.status, started.elapsed());

@@ -5,7 +5,6 @@ use hyper_util::client::proxy::matcher::Matcher;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::error::{Kind, SetupError};
-use super::heads;
 use super::network::{Stream, authority};
 use super::options::MAX_HEAD_BYTES;
 
@@ -68,7 +67,8 @@ impl Hop {
             }
             head.push(stream.read_u8().await.map_err(broken)?);
         }
-        match heads::status(&head) {
+        let code = head.get("HTTP/1.1 ".len().."HTTP/1.1 200".len());
+        match code.and_then(|it| StatusCode::from_bytes(it).ok()) {
             Some(status) if status.is_success() => Ok(()),
             status => Err(Kind::ParentRefused(
                 status.unwrap_or(StatusCode::BAD_GATEWAY),

@@ -76,7 +76,7 @@ impl Idle {
                 .connection
                 .max_idle
                 .is_none_or(|limit| idle_for < limit)
-            && self.connection.is_usable()
+            && self.connection.is_quiet()
     }
 }
 
@@ -124,9 +124,10 @@ impl Pool {
     pub fn put(self: &Arc<Self>, mut connection: Box<Connection>, owner: Option<Arc<Owner>>) {
         // A login cannot finish without its connection, so other connections must not crowd it out.
         let limit = self.total.limit * if owner.is_some() { 2 } else { 1 };
-        if !connection.is_usable() || self.total.get() >= limit {
+        if !connection.is_idle() || self.total.get() >= limit {
             return;
         }
+        connection.relax();
         if let Some(owner) = &owner {
             *owner.pool.lock() = Arc::downgrade(self);
         }

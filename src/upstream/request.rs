@@ -6,17 +6,15 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderValue};
 use http::request::Parts;
-use http::uri::{PathAndQuery, Uri};
+use http::uri::PathAndQuery;
 use http::{Method, Request, StatusCode, Version};
 use http_body::Body as _;
 use tokio::time::{Instant, Sleep};
 
 use super::budget::Budget;
 use super::error::Kind;
-use super::heads::is_grpc;
-use super::parent::Hop;
 use super::upload::Upload;
 use crate::access::Reach;
 use crate::message::{Body, Fields, Url};
@@ -51,8 +49,7 @@ impl Outgoing {
     }
 }
 
-/// A copy shares the upload with its original, and needs [`Self::rewind`] before it is sent.
-#[derive(Clone)]
+/// It can be sent again after [`Self::rewind`].
 pub(super) struct Prepared {
     head: Box<Parts>,
     /// The body, unless there is an upload.
@@ -62,7 +59,6 @@ pub(super) struct Prepared {
 }
 
 /// What is needed while the answer is awaited.
-#[derive(Clone)]
 pub(super) struct Waiting {
     pub timeout: Duration,
     pub wants_upgrade: bool,
@@ -83,7 +79,8 @@ impl Prepared {
             _ => PathAndQuery::try_from(url.path_and_query()).map_err(unsendable)?,
         };
         head.uri = target.into();
-        let is_grpc = !body.is_end_stream() && is_grpc(&head.headers);
+        let is_grpc = !body.is_end_stream()
+            && (head.headers.get(header::CONTENT_TYPE)).is_some_and(|it| is_grpc(it.as_bytes()));
         if is_grpc {
             let trailers = HeaderValue::from_static("trailers");
             head.headers.insert(header::TE, trailers);
@@ -143,56 +140,21 @@ impl Prepared {
         self.waiting.upload.as_ref().is_none_or(Upload::rewind)
     }
 
-    pub fn for_http1(
-        self,
-        url: &Url,
-        parent: Option<&Hop>,
-    ) -> Result<(Request<Body>, Waiting), Kind> {
-        let Self {
-            head,
-            whole,
-            waiting,
-            ..
-        } = self;
-        let mut request = Request::from_parts(*head, waiting.body(whole));
-        *request.version_mut() = Version::HTTP_11;
-        let unsized_body = request.body().size_hint().exact().is_none();
-        let headers = request.headers_mut();
-        let mut hosts = headers.get_all(header::HOST).iter();
-        if hosts.next().is_none_or(|host| host != url.authority()) || hosts.next().is_some() {
-            let host = HeaderValue::from_str(url.authority()).map_err(unsendable)?;
-            headers.insert(header::HOST, host);
-        }
-        join_cookies(headers);
-        let options = match (waiting.wants_upgrade, headers.contains_key(header::TE)) {
-            (true, true) => Some("Upgrade, TE"),
-            (true, false) => Some("Upgrade"),
-            (false, true) => Some("TE"),
-            (false, false) => None,
-        };
-        if let Some(options) = options {
-            headers.insert(header::CONNECTION, HeaderValue::from_static(options));
-        }
-        // Left to itself, hyper would drop a GET's body of unknown length.
-        if unsized_body && !headers.contains_key(header::CONTENT_LENGTH) {
-            let chunked = HeaderValue::from_static("chunked");
-            headers.insert(header::TRANSFER_ENCODING, chunked);
-        }
-        if let Some(parent) = parent {
-            if let Some(credentials) = &parent.credentials {
-                headers.insert(header::PROXY_AUTHORIZATION, credentials.clone());
-            }
-            *request.uri_mut() = absolute(url)?;
-        }
-        Ok((request, waiting))
+    /// The body for the current attempt.
+    pub fn body(&self) -> Body {
+        let whole = || Body::Whole(self.whole.clone());
+        self.waiting
+            .upload
+            .as_ref()
+            .map_or_else(whole, Upload::body)
     }
 
     pub fn for_http2(&self, url: &Url) -> Result<(Request<()>, Body), Kind> {
-        let body = self.waiting.body(self.whole.clone());
+        let body = self.body();
         let mut request = Request::new(());
         *request.method_mut() = self.head.method.clone();
         *request.version_mut() = Version::HTTP_2;
-        *request.uri_mut() = absolute(url)?;
+        *request.uri_mut() = url.as_str().parse().map_err(unsendable)?;
         let headers = request.headers_mut();
         headers.clone_from(&self.head.headers);
         headers.remove(header::HOST);
@@ -208,10 +170,6 @@ impl Prepared {
         }
         Ok((request, body))
     }
-}
-
-fn absolute(url: &Url) -> Result<Uri, Kind> {
-    url.as_str().parse().map_err(unsendable)
 }
 
 fn unsendable(cause: impl ToString) -> Kind {
@@ -233,24 +191,15 @@ fn frame_empty(head: &mut Parts) {
     }
 }
 
-/// HTTP/2 may split Cookie into crumbs; HTTP/1.1 allows one line (RFC 9113 §8.2.3).
-fn join_cookies(headers: &mut HeaderMap) {
-    let crumbs = headers.get_all(header::COOKIE);
-    if crumbs.iter().nth(1).is_some() {
-        let crumbs: Vec<_> = crumbs.iter().map(HeaderValue::as_bytes).collect();
-        if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])) {
-            headers.insert(header::COOKIE, joined);
-        }
-    }
+pub(super) fn is_grpc(content_type: &[u8]) -> bool {
+    has_type(content_type, "application/grpc")
+}
+
+pub(super) fn has_type(content_type: &[u8], prefix: &str) -> bool {
+    (content_type.get(..prefix.len())).is_some_and(|it| it.eq_ignore_ascii_case(prefix.as_bytes()))
 }
 
 impl Waiting {
-    fn body(&self, whole: Bytes) -> Body {
-        self.upload
-            .as_ref()
-            .map_or(Body::Whole(whole), Upload::body)
-    }
-
     /// A 100 lets the upload go, and any other 1xx is passed on.
     pub fn on_interim(&self, status: StatusCode, fields: Fields) {
         if status == StatusCode::CONTINUE {

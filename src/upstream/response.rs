@@ -9,18 +9,15 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{self, HeaderValue};
-use http::response::Parts;
-use http::{Response, StatusCode};
+use http::{HeaderValue, Response, StatusCode};
 use http_body::{Frame, SizeHint};
-use hyper::upgrade::OnUpgrade;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::backend::Lease;
 use super::error::{Error, Kind};
-use super::heads::{has_type, is_grpc};
 use super::login::announce_support;
-use super::request::STREAM_TIMEOUT;
+use super::network::Stream;
+use super::request::{STREAM_TIMEOUT, has_type, is_grpc};
 use super::socket::PROBE_AFTER;
 use super::{http1, http2};
 use crate::message::{Body, BoxError, Fields};
@@ -32,7 +29,7 @@ pub struct Answer {
     /// Ends in an [`Error`] if it is cut short or stalls.
     pub body: Body,
     /// After a 101: the connection, and the protocol that it now speaks.
-    pub upgrade: Option<(OnUpgrade, HeaderValue)>,
+    pub upgrade: Option<(Stream, HeaderValue)>,
     /// It came from an address that [`crate::access::Reach::Remote`] may not dial.
     pub local_only: bool,
     pub end: BodyEnd,
@@ -66,35 +63,36 @@ impl BodyEnd {
 }
 
 pub(super) fn from_http1(
-    (response, mut fields): (Response<http1::ResponseBody>, Fields),
+    head: http1::Head,
+    mut connection: Box<http1::Connection>,
     lease: Lease,
     timeout: Duration,
 ) -> Result<Answer, Kind> {
-    let (mut head, body) = response.into_parts();
-    let mut upgrade = None;
-    if head.status == StatusCode::SWITCHING_PROTOCOLS {
-        upgrade = head
-            .extensions
-            .remove()
-            .zip(head.headers.remove(header::UPGRADE));
-        if upgrade.is_none() {
-            return Err(Kind::Protocol("101 without Upgrade".into()));
-        }
-    }
-    let local_only = body.local_only();
+    let mut answer = Answer::new(
+        head.status,
+        head.fields,
+        Body::empty(),
+        connection.local_only,
+    );
     // A parent proxy that does not keep logins apart would share them beyond this hop.
     if head.status == StatusCode::UNAUTHORIZED
-        && (!body.is_from_parent() || head.headers.contains_key("proxy-support"))
+        && (!connection.is_from_parent() || answer.fields.has("proxy-support"))
     {
-        fields = announce_support(fields);
+        answer.fields = announce_support(answer.fields);
     }
-    let end = BodyEnd(body.ends_by_closing().then(Arc::default));
-    let body = AnswerBody::new(Source::Http1(body), lease, timeout, end.clone()).into_body(&head);
-    Ok(Answer {
-        upgrade,
-        end,
-        ..Answer::new(head.status, fields, body, local_only)
-    })
+    if head.status == StatusCode::SWITCHING_PROTOCOLS {
+        let missing = || Kind::Protocol("101 without Upgrade".into());
+        answer.upgrade = Some((connection.into_stream(), head.upgrade.ok_or_else(missing)?));
+    } else if let Some(whole) = connection.take_whole() {
+        answer.body = Body::Whole(whole);
+        lease.release(connection);
+    } else {
+        answer.end = BodyEnd(connection.ends_by_closing().then(Arc::default));
+        let source = Source::Http1(connection);
+        let body = AnswerBody::new(source, lease, timeout, answer.end.clone());
+        answer.body = body.into_body(&answer.fields);
+    }
+    Ok(answer)
 }
 
 pub(super) fn from_http2(
@@ -113,13 +111,12 @@ pub(super) fn from_http2(
         timeout,
         BodyEnd::default(),
     );
-    Answer::new(head.status, fields, body.into_body(&head), local_only)
+    let body = body.into_body(&fields);
+    Answer::new(head.status, fields, body, local_only)
 }
 
-type Polled = Option<Result<Frame<Bytes>, Kind>>;
-
 enum Source {
-    Http1(http1::ResponseBody),
+    Http1(Box<http1::Connection>),
     Http2(Box<http2::ResponseBody>),
 }
 
@@ -142,8 +139,6 @@ impl Source {
 struct AnswerBody {
     /// `None` once the body has ended or failed.
     source: Option<(Source, Lease)>,
-    /// What [`Self::whole`] read, if that was not all.
-    first: Poll<Polled>,
     end: BodyEnd,
     timeout: Duration,
     timer: Option<Pin<Box<Sleep>>>,
@@ -155,7 +150,6 @@ impl AnswerBody {
     fn new(source: Source, lease: Lease, timeout: Duration, end: BodyEnd) -> Self {
         Self {
             source: Some((source, lease)),
-            first: Poll::Pending,
             end,
             timeout,
             timer: None,
@@ -163,41 +157,20 @@ impl AnswerBody {
         }
     }
 
-    fn into_body(mut self, head: &Parts) -> Body {
-        if let Some(bytes) = self.whole() {
-            return Body::Whole(bytes);
+    fn into_body(mut self, fields: &Fields) -> Body {
+        if http_body::Body::is_end_stream(&self) {
+            self.finish();
         }
-        if is_grpc(&head.headers) || has_type(&head.headers, b"text/event-stream") {
+        let content_type = fields.first("content-type").unwrap_or_default();
+        if is_grpc(content_type) || has_type(content_type, "text/event-stream") {
             self.timeout = self.timeout.max(STREAM_TIMEOUT);
         }
         Body::stream(self)
     }
 
-    /// The body, if all of it came with the head, as most small ones do.
-    fn whole(&mut self) -> Option<Bytes> {
-        let (source, _) = self.source.as_mut()?;
-        if source.is_end_stream() {
-            self.finish();
-            return Some(Bytes::new());
-        }
-        let Source::Http1(body) = source else {
-            return None;
-        };
-        match body.poll_frame(None) {
-            Poll::Ready(Some(Ok(frame))) if frame.is_data() && body.is_end_stream() => {
-                self.finish();
-                frame.into_data().ok()
-            }
-            part => {
-                self.first = part;
-                None
-            }
-        }
-    }
-
     fn finish(&mut self) {
         match self.source.take() {
-            Some((Source::Http1(body), lease)) => lease.release(body.into_connection()),
+            Some((Source::Http1(connection), lease)) => lease.release(connection),
             Some((Source::Http2(body), _)) => body.finish(),
             None => {}
         }
@@ -261,14 +234,10 @@ impl http_body::Body for AnswerBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
-        let polled = match (
-            std::mem::replace(&mut this.first, Poll::Pending),
-            &mut this.source,
-        ) {
-            (Poll::Ready(first), _) => Poll::Ready(first),
-            (_, Some((Source::Http1(body), _))) => body.poll_frame(Some(cx.waker())),
-            (_, Some((Source::Http2(body), _))) => body.poll_frame(cx),
-            (_, None) => return Poll::Ready(None),
+        let polled = match &mut this.source {
+            Some((Source::Http1(body), _)) => body.poll_frame(cx),
+            Some((Source::Http2(body), _)) => body.poll_frame(cx),
+            None => return Poll::Ready(None),
         };
         Poll::Ready(match polled {
             Poll::Pending => {
@@ -293,20 +262,12 @@ impl http_body::Body for AnswerBody {
 
     fn is_end_stream(&self) -> bool {
         let source = self.source.as_ref();
-        self.first.is_pending() && source.is_none_or(|(source, _)| source.is_end_stream())
+        source.is_none_or(|(source, _)| source.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
-        let held = match &self.first {
-            Poll::Ready(Some(Ok(frame))) => frame.data_ref().map_or(0, Bytes::len),
-            _ => 0,
-        };
-        let rest = self
-            .source
-            .as_ref()
-            .map_or(Some(0), |(it, _)| it.remaining());
-        rest.map_or_else(SizeHint::default, |it| {
-            SizeHint::with_exact(it + held as u64)
-        })
+        let source = self.source.as_ref();
+        let rest = source.map_or(Some(0), |(source, _)| source.remaining());
+        rest.map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }

@@ -74,7 +74,7 @@ pub(super) struct Socket {
     closing: Closing,
 }
 
-/// A peer that closes may say why first, in a 413 or a GOAWAY. hyper and h2 stop reading at the first
+/// A peer that closes may say why first, in a 413 or a GOAWAY. An exchange ends at the first
 /// write that fails, so that failure is held back until all that arrived has been read.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Closing {

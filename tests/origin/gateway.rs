@@ -153,6 +153,20 @@ fn an_upgrade_passes_through_and_a_dead_backend_is_a_502() {
 }
 
 #[test]
+fn field_names_reach_the_backend_as_the_client_spelt_them() {
+    let (listener, site) = (TcpListener::bind("127.0.0.1:0").unwrap(), Site::new(&[]));
+    let origin = site.origin(&["--backend", &listener.local_addr().unwrap().to_string()]);
+    let fields = ["x-API-key: 1", "SOAPAction: 2", "X-Plain: 3"];
+    let _client = begin(&origin.address, "GET /a", &fields, 0);
+    let lines = BufReader::new(listener.accept().unwrap().0).lines();
+    let lines: Vec<_> = (lines.map(Result::unwrap).take_while(|it| !it.is_empty())).collect();
+    assert!(
+        fields.iter().all(|&it| lines.contains(&it.into())),
+        "{lines:?}"
+    );
+}
+
+#[test]
 fn an_ntlm_login_stays_with_its_client() {
     let (listener, site) = (TcpListener::bind("127.0.0.1:0").unwrap(), Site::new(&[]));
     let origin = site.origin(&["--backend", &listener.local_addr().unwrap().to_string()]);

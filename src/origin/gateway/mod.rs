@@ -28,7 +28,7 @@ use crate::access::Reach;
 use crate::message::{AddressMap, Body, Fields, Url, list, remove_hop_by_hop};
 use crate::semantics::range::parse_content_range;
 use crate::semantics::{Directives, parse_date, written};
-use crate::upstream::{Answer, Logins, Outgoing, Upstream};
+use crate::upstream::{Answer, Logins, Outgoing, Stream, Upstream};
 use crate::{hints, link};
 
 /// How long the result of a check with the backend is reused, so that the backend gets no more
@@ -312,12 +312,10 @@ fn relative_location<'a>(location: &'a [u8], backend: &Url) -> &'a [u8] {
         .unwrap_or(location)
 }
 
-async fn tunnel(client: OnUpgrade, backend: OnUpgrade) {
-    if let Ok((client, backend)) = tokio::try_join!(client, backend) {
+async fn tunnel(client: OnUpgrade, mut backend: Stream) {
+    if let Ok(client) = client.await {
         // An error only means that one side has closed the tunnel.
-        let _ =
-            tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(backend))
-                .await;
+        let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut backend).await;
     }
 }
 

@@ -1,9 +1,7 @@
 //! Percent-encodes what hyper would refuse in a request's target, before hyper reads it.
 //!
 //! Apps send raw quotes, angle brackets and Latin-1 bytes in URLs, and their backends accept them.
-//! To change only request lines, and never a body, this follows the framing of each request. It
-//! refuses nothing, since that is hyper's job: where the framing is in any doubt, it stops changing
-//! bytes for the rest of the connection.
+//! It changes only request lines, and none once the framing is in any doubt.
 
 use std::io;
 use std::pin::Pin;
@@ -11,10 +9,9 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, ReadBuf};
 
-use crate::message::escape_target;
+use crate::message::{Framing, Spellings, escape_target};
 use crate::proxy::limits::MAX_HEAD;
 
-#[derive(Default)]
 pub(super) struct TargetEscaper {
     framing: Framing,
     /// Bytes read from the client and not yet given to hyper. Nearly always empty.
@@ -24,6 +21,18 @@ pub(super) struct TargetEscaper {
 }
 
 impl TargetEscaper {
+    pub fn new() -> Self {
+        Self {
+            framing: Framing::new(MAX_HEAD),
+            held: Vec::new(),
+            ready: 0,
+        }
+    }
+
+    pub fn spellings(&self) -> Spellings {
+        self.framing.spellings()
+    }
+
     pub fn poll_read(
         &mut self,
         io: &mut (impl AsyncRead + Unpin),
@@ -35,7 +44,7 @@ impl TargetEscaper {
             ready!(Pin::new(&mut *io).poll_read(cx, buffer))?;
             let read = &buffer.filled()[start..];
             let passed = match self.held.is_empty() {
-                true => self.framing.pass(read),
+                true => self.framing.pass(read, may_need_escaping),
                 false => 0,
             };
             // At the end of the stream this drops an unfinished line, which hyper could not use.
@@ -80,7 +89,7 @@ impl TargetEscaper {
 
     /// The connection no longer speaks HTTP.
     pub fn stop(&mut self) {
-        self.framing.next = Next::Unknown;
+        self.framing.stop();
         self.ready = self.held.len();
     }
 
@@ -89,7 +98,9 @@ impl TargetEscaper {
     fn hold(&mut self, bytes: &[u8]) {
         self.held.extend_from_slice(bytes);
         loop {
-            self.ready += self.framing.pass(&self.held[self.ready..]);
+            self.ready += self
+                .framing
+                .pass(&self.held[self.ready..], may_need_escaping);
             let Some(length) = memchr::memchr(b'\n', &self.held[self.ready..]) else {
                 return;
             };
@@ -126,128 +137,6 @@ fn may_need_escaping(line: &[u8]) -> bool {
         || memchr::memchr2(b'`', b'#', line).is_some()
 }
 
-/// The place in a stream of requests.
-#[derive(Default)]
-struct Framing {
-    next: Next,
-    /// The bytes of the current head so far.
-    head_length: usize,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Next {
-    #[default]
-    RequestLine,
-    /// A field, or the empty line before a body of this length.
-    Field(u64),
-    /// A field, or the empty line before a chunked body.
-    FieldBeforeChunks,
-    /// This many bytes of a body.
-    Body(u64),
-    ChunkSize,
-    /// This many bytes of a chunk and its line end.
-    Chunk(u64),
-    Trailer,
-    Unknown,
-}
-
-impl Framing {
-    /// Moves past the bytes that can go to hyper as they are, and returns their number. It stops
-    /// only before an unfinished line, or a request line that may need escaping.
-    fn pass(&mut self, bytes: &[u8]) -> usize {
-        let mut rest = bytes;
-        while let [first, ..] = *rest {
-            let length = match self.next {
-                Next::Unknown => rest.len(),
-                Next::Body(left) => self.take_data(rest, left, Next::Body, Next::RequestLine),
-                Next::Chunk(left) => self.take_data(rest, left, Next::Chunk, Next::ChunkSize),
-                next => match memchr::memchr(b'\n', rest) {
-                    Some(end) if next == Next::RequestLine && may_need_escaping(&rest[..end]) => {
-                        break;
-                    }
-                    Some(end) => {
-                        self.take_line(&rest[..=end]);
-                        end + 1
-                    }
-                    // hyper refuses a TLS hello or too long a head without waiting for the rest.
-                    None if (first.is_ascii_control() && first != b'\r')
-                        || self.head_length + rest.len() >= MAX_HEAD =>
-                    {
-                        self.next = Next::Unknown;
-                        rest.len()
-                    }
-                    None => break,
-                },
-            };
-            rest = &rest[length..];
-        }
-        bytes.len() - rest.len()
-    }
-
-    fn take_data(&mut self, bytes: &[u8], left: u64, more: fn(u64) -> Next, after: Next) -> usize {
-        let taken = left.min(bytes.len() as u64);
-        self.next = match left - taken {
-            0 => after,
-            left => more(left),
-        };
-        taken as usize
-    }
-
-    /// Moves past a whole line, with its line end.
-    fn take_line(&mut self, line: &[u8]) {
-        let is_empty = matches!(line, b"\r\n" | b"\n");
-        self.head_length += line.len();
-        self.next = match self.next {
-            Next::RequestLine if is_empty => Next::RequestLine,
-            // A tunnel's first bytes may come with its CONNECT.
-            Next::RequestLine if line.starts_with(b"CONNECT ") => Next::Unknown,
-            Next::RequestLine => Next::Field(0),
-            Next::Field(0) if is_empty => Next::RequestLine,
-            Next::Field(length) if is_empty => Next::Body(length),
-            Next::Field(length) => after_field(line, length),
-            Next::FieldBeforeChunks if is_empty => Next::ChunkSize,
-            Next::FieldBeforeChunks => Next::FieldBeforeChunks,
-            Next::ChunkSize | Next::Trailer if !line.ends_with(b"\r\n") => Next::Unknown,
-            Next::ChunkSize => after_chunk_size(line),
-            Next::Trailer if is_empty => Next::RequestLine,
-            Next::Trailer => Next::Trailer,
-            Next::Body(_) | Next::Chunk(_) | Next::Unknown => Next::Unknown,
-        };
-        if !matches!(self.next, Next::Field(_) | Next::FieldBeforeChunks) {
-            self.head_length = 0;
-        }
-    }
-}
-
-/// hyper ends the connection on lengths that differ, and on any last coding but chunked.
-fn after_field(line: &[u8], length: u64) -> Next {
-    let value_of = |name: &[u8]| {
-        let (start, value) = line.split_at_checked(name.len())?;
-        (start.last() == Some(&b':') && start.eq_ignore_ascii_case(name)).then_some(value)
-    };
-    if let Some(value) = value_of(b"content-length:") {
-        number(value, 10).map_or(Next::Unknown, Next::Field)
-    } else if value_of(b"transfer-encoding:").is_some() {
-        Next::FieldBeforeChunks
-    } else {
-        Next::Field(length)
-    }
-}
-
-fn after_chunk_size(line: &[u8]) -> Next {
-    let before_extensions = line.split(|&byte| byte == b';').next();
-    match before_extensions.and_then(|digits| number(digits, 16)) {
-        Some(0) => Next::Trailer,
-        Some(size) => size.checked_add(2).map_or(Next::Unknown, Next::Chunk),
-        None => Next::Unknown,
-    }
-}
-
-fn number(digits: &[u8], radix: u32) -> Option<u64> {
-    let digits = str::from_utf8(digits.trim_ascii()).ok()?;
-    u64::from_str_radix(digits, radix).ok()
-}
-
 #[cfg(test)]
 mod tests {
     use std::task::Waker;
@@ -259,7 +148,7 @@ mod tests {
     /// What hyper is given when `sent` arrives in two reads, and it reads `room` bytes at a time.
     fn escaped(sent: &[u8], split: usize, room: usize) -> Vec<u8> {
         let mut io = AsyncReadExt::chain(&sent[..split], &sent[split..]);
-        let (mut escaper, mut out) = (TargetEscaper::default(), Vec::new());
+        let (mut escaper, mut out) = (TargetEscaper::new(), Vec::new());
         let mut cx = Context::from_waker(Waker::noop());
         loop {
             let mut space = vec![0; room];

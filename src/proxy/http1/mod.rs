@@ -47,9 +47,14 @@ pub(super) fn serve<F>(
 where
     F: Future<Output = Result<Response<ResponseBody>, Infallible>> + Send,
 {
-    let io = TokioIo::new(HeadSplicer::new(io, heads));
+    let io = HeadSplicer::new(io, heads);
+    let spellings = io.spellings();
+    let service = service_fn(move |mut request| {
+        spellings.attach(&mut request);
+        answer(request)
+    });
     builder()
-        .serve_connection(io, service_fn(answer))
+        .serve_connection(TokioIo::new(io), service)
         .with_upgrades()
 }
 
@@ -57,7 +62,6 @@ fn builder() -> Builder {
     let mut builder = Builder::new();
     builder
         .half_close(true)
-        .preserve_header_case(true)
         .title_case_headers(true)
         .auto_date_header(false)
         .header_read_timeout(None)

@@ -13,6 +13,7 @@ use tokio::net::TcpStream;
 
 use super::escape::TargetEscaper;
 use super::heads::{Ending, Heads, Splice};
+use crate::message::Spellings;
 use crate::platform::poll_send;
 use crate::proxy::connections::Phase;
 
@@ -53,11 +54,15 @@ impl<T: Transport> HeadSplicer<T> {
         Self {
             io,
             heads,
-            escaper: TargetEscaper::default(),
+            escaper: TargetEscaper::new(),
             unsent: Vec::new(),
             finishing: None,
             switched: false,
         }
+    }
+
+    pub fn spellings(&self) -> Spellings {
+        self.escaper.spellings()
     }
 
     fn poll_write_unsent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -16,10 +16,10 @@ use super::driver::Driver;
 use super::state::{FIRST_WINDOW, Shared, WINDOW_BUDGET};
 use super::stream::{Slot, classify};
 use crate::access::Reach;
+use crate::observed::Observed;
 use crate::upstream::budget::Budget;
 use crate::upstream::dial::Dialled;
 use crate::upstream::error::Kind;
-use crate::upstream::observed::Observed;
 use crate::upstream::options::MAX_HEAD_BYTES;
 
 /// Requests on one connection before another is opened, unless the backend allows fewer: the least

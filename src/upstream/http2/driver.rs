@@ -10,7 +10,8 @@ use h2::{Ping, PingPong};
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::state::{FIRST_WINDOW, Fault, Shared};
-use crate::upstream::observed::Observed;
+use crate::observed::Observed;
+use crate::upstream::network::Stream;
 use crate::upstream::socket::SocketHandle;
 
 const PING_AFTER: Duration = Duration::from_secs(8);
@@ -22,7 +23,7 @@ const PONG_WAIT: Duration = Duration::from_secs(9);
 const SLOWEST_UPLOAD: usize = 4096;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-type H2Connection = h2::client::Connection<Observed<Arc<Shared>>, Bytes>;
+type H2Connection = h2::client::Connection<Observed<Stream, Arc<Shared>>, Bytes>;
 
 pub(super) struct Driver {
     connection: H2Connection,

@@ -15,9 +15,9 @@ use futures_util::task::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
+use crate::observed::Observer;
 use crate::upstream::budget::{Budget, Reservation};
 use crate::upstream::error::Kind;
-use crate::upstream::observed::Observer;
 use crate::upstream::tls_failure::TlsFailure;
 
 pub(super) const FIRST_WINDOW: usize = 256 << 10;

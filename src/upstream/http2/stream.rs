@@ -17,7 +17,6 @@ use tracing::Instrument;
 use super::state::{Fault, Shared};
 use crate::message::{Body, Url};
 use crate::upstream::error::{Failure, Kind};
-use crate::upstream::heads::normalize_framing;
 use crate::upstream::options::MAX_FIELDS;
 use crate::upstream::request::Prepared;
 
@@ -74,7 +73,12 @@ impl Slot {
         if response.headers().len() > MAX_FIELDS {
             return Err(Kind::HeadTooLarge.into());
         }
-        normalize_framing(response.headers_mut())?;
+        // h2 has refused lengths that differ. One of them is enough.
+        if let Some(length) = response.headers().get(header::CONTENT_LENGTH).cloned() {
+            response
+                .headers_mut()
+                .insert(header::CONTENT_LENGTH, length);
+        }
         let has_no_body = request.method() == Method::HEAD
             || matches!(
                 response.status(),

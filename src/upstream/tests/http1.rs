@@ -52,13 +52,77 @@ async fn fields_keep_their_order_however_their_lines_are_laid_out() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_204_that_announces_a_body_costs_its_connection_and_not_the_next_request() {
+async fn a_connection_is_kept_only_if_no_more_of_the_last_response_can_come() {
+    let chunked = "Transfer-Encoding: chunked\r\n";
+    for (response, is_kept) in [
+        ("1.1 204 -\r\nContent-Length: 0\r\n\r\n", true),
+        ("1.1 204 -\r\nContent-Length: 2\r\n\r\n", false),
+        (&format!("1.1 204 -\r\n{chunked}\r\n"), false),
+        ("1.1 304 -\r\nContent-Length: 2\r\n\r\n", true),
+        ("1.1 304 -\r\n\r\nok", false),
+        (
+            "1.1 304 -\r\nConnection: a, Close\r\nConnection: keep-alive\r\n\r\n",
+            false,
+        ),
+        ("1.0 304 -\r\n\r\n", false),
+        ("1.0 304 -\r\nConnection: Keep-Alive\r\n\r\n", true),
+        (
+            &format!("1.1 200 -\r\n{chunked}\r\n0\r\nT: 1\r\n\r\n"),
+            true,
+        ),
+        (
+            &format!("1.1 200 -\r\n{chunked}Content-Length: 9\r\n\r\n0\r\n\r\n"),
+            false,
+        ),
+    ] {
+        let (mut rig, response) = (Rig::new(|_| {}), format!("HTTP/{response}"));
+        let (pending, _peer, _) = rig.script(get("http://a.test/"), &response).await;
+        assert_eq!(body(pending).await.unwrap(), "");
+        let _next = rig.send(get("http://a.test/"));
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(rig.accepted.is_empty(), is_kept, "{response:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_goes_on_while_its_answer_is_read_and_if_unfinished_costs_its_connection() {
+    let (chunks, mut waiting) = mpsc::unbounded_channel();
+    let frames = futures_util::stream::poll_fn(move |cx| waiting.poll_recv(cx));
+    let upload = request(
+        "POST",
+        "http://a.test/",
+        &[],
+        Body::stream(StreamBody::new(frames)),
+    );
     let mut rig = Rig::new(|_| {});
-    let response = "HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n";
-    let (pending, _first, _) = rig.script(get("http://a.test/"), response).await;
-    assert_eq!(body(pending).await.unwrap(), "");
-    let (pending, _second, _) = rig.script(get("http://a.test/"), OK).await;
-    assert_eq!(body(pending).await.unwrap(), "ok");
+    let (pending, mut peer, _) = rig.script(upload, &OK[..OK.len() - 1]).await;
+    let reading = tokio::spawn(body(pending));
+    sleep(Duration::from_secs(1)).await;
+    let frame = http_body::Frame::data(bytes::Bytes::from("x\r\n"));
+    chunks.send(Ok::<_, BoxError>(frame)).unwrap();
+    assert_eq!(peer.head().await, "3\r\nx\r\n\r\n");
+    peer.say("k").await;
+    assert_eq!(reading.await.unwrap().unwrap(), "ok");
+    assert_eq!(peer.0.read(&mut [0]).await.unwrap(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_that_is_not_of_its_stated_length_is_the_clients_fault() {
+    for length in ["1", "3"] {
+        let frame = http_body::Frame::data(bytes::Bytes::from("xy"));
+        let frames = futures_util::stream::iter([Ok::<_, BoxError>(frame)]);
+        let (fields, body) = ([("content-length", length)], StreamBody::new(frames));
+        let put = request("PUT", "http://a.test/", &fields, Body::stream(body));
+        let rig = Rig::new(|_| {});
+        assert_eq!(failure(rig.send(put)).await.status(), 400);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_backend_that_speaks_another_protocol_is_not_waited_for() {
+    let (mut rig, greeting) = (Rig::new(|_| {}), "220 mail.a.test\r\n");
+    let (pending, _peer, _) = rig.script(get("http://a.test/"), greeting).await;
+    assert_eq!(failure(pending).await.proxy_status(), "http_protocol_error");
 }
 
 #[tokio::test(start_paused = true)]
@@ -122,6 +186,16 @@ async fn bad_responses_are_errors_that_name_the_fault() {
     for (response, expected) in [
         (&OK[..OK.len() - 1], "http_response_incomplete"),
         (&coded("chunked"), "http_response_incomplete"),
+        (&(coded("chunked") + "\r\n\r\n"), "http_response_incomplete"),
+        (
+            &(coded("chunked") + &"0".repeat(20_000) + "\r\n\r\n"),
+            "http_response_incomplete",
+        ),
+        (&OK.replace(": 2", ": +2"), "http_protocol_error"),
+        (
+            &coded("chunked").replace("1.1", "1.0"),
+            "http_protocol_error",
+        ),
         (&coded("gzip, chunked"), "http_response_transfer_coding"),
         (&many, "http_response_header_section_size"),
         (&long, "http_response_header_section_size"),
@@ -204,9 +278,8 @@ async fn an_upgrade_hands_over_the_connection_with_its_first_bytes() {
     let response = "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\n\r\n!";
     let (pending, _peer, head) = Rig::new(|_| {}).script(upgrade, response).await;
     assert!(head.contains("Connection: Upgrade\r\n"));
-    let (connection, protocol) = pending.await.unwrap().unwrap().upgrade.unwrap();
+    let (mut connection, protocol) = pending.await.unwrap().unwrap().upgrade.unwrap();
     assert_eq!(protocol, "websocket");
-    let mut connection = hyper_util::rt::TokioIo::new(connection.await.unwrap());
     assert_eq!(connection.read_u8().await.unwrap(), b'!');
 }
 
@@ -284,6 +357,7 @@ async fn a_malformed_field_costs_only_itself_unless_it_is_about_the_length() {
         ("Content-Length\x0b: 9", None),
         ("Transfer Encoding: chunked", None),
         ("Content-Length: 3", None),
+        ("X-A: 1\rContent-Length: 3", None),
     ] {
         let response = OK.replace("OK\r\n", &format!("OK\r\n{line}\r\n"));
         let (pending, _peer, _) = Rig::new(|_| {})

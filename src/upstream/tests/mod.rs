@@ -1,5 +1,6 @@
 //! The client against scripted backends on a fake network, with the clock paused.
 
+mod against_hyper;
 mod dialling;
 mod http1;
 mod http2;

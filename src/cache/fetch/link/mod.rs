@@ -91,13 +91,9 @@ impl LinkClient {
         let mut outgoing = Some(outgoing);
         loop {
             let offer = self.offer(query, base.as_ref());
-            let with_offer = |mut outgoing: Outgoing| {
-                offer.add_to(&mut outgoing.head.headers);
-                outgoing
-            };
-            let first = with_offer(outgoing.take().unwrap_or_else(make));
-            let again = &mut || Some(with_offer(make()));
-            let mut answer = self.upstream.send_with_retry(first, again).await?;
+            let mut outgoing = outgoing.take().unwrap_or_else(make);
+            offer.add_to(&mut outgoing.head.headers);
+            let mut answer = self.upstream.send(outgoing).await?;
             let announcement = Announcement::of(&answer.fields);
             if answer.fields.has(link::NAME) {
                 answer.fields = answer.fields.without(&[link::NAME]).freeze();
@@ -139,10 +135,7 @@ impl LinkClient {
         make: MakeRequest<'_>,
     ) -> Result<Answer, upstream::Error> {
         let is_get = outgoing.head.method == Method::GET;
-        let answer = self
-            .upstream
-            .send_with_retry(outgoing, &mut || Some(make()))
-            .await?;
+        let answer = self.upstream.send(outgoing).await?;
         Ok(if is_get {
             resume::if_cut(answer, || self.repeat(make))
         } else {

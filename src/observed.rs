@@ -1,4 +1,4 @@
-//! A stream that tells an observer what passes through it, beneath hyper or h2.
+//! A stream that tells an observer what passes through it.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -6,10 +6,8 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::network::Stream;
-
 /// Lives as long as its [`Observed`].
-pub(super) trait Observer: Send + Unpin {
+pub trait Observer: Send + Unpin {
     fn on_read(&mut self, _bytes: &[u8]) {}
 
     fn on_write(&mut self, _count: usize) {}
@@ -20,9 +18,9 @@ pub(super) trait Observer: Send + Unpin {
     }
 }
 
-pub(super) struct Observed<L>(pub Stream, pub L);
+pub struct Observed<S, L>(pub S, pub L);
 
-impl<L: Observer> Observed<L> {
+impl<S, L: Observer> Observed<S, L> {
     fn report_write(&mut self, written: io::Result<usize>) -> Poll<io::Result<usize>> {
         let count = written.map_err(|error| self.1.on_error(error))?;
         self.1.on_write(count);
@@ -30,7 +28,7 @@ impl<L: Observer> Observed<L> {
     }
 }
 
-impl<L: Observer> AsyncRead for Observed<L> {
+impl<S: AsyncRead + Unpin, L: Observer> AsyncRead for Observed<S, L> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -43,7 +41,7 @@ impl<L: Observer> AsyncRead for Observed<L> {
     }
 }
 
-impl<L: Observer> AsyncWrite for Observed<L> {
+impl<S: AsyncWrite + Unpin, L: Observer> AsyncWrite for Observed<S, L> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
