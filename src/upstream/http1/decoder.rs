@@ -113,6 +113,10 @@ impl Decoder {
             return Ok(None);
         };
         let (bytes, mut trailers) = (input.split_to(end), HeaderMap::new());
+        // A lone LF may end a line in a head, but not here, where others would see a different end.
+        if memchr::memchr_iter(b'\n', &bytes).any(|at| !bytes[..at].ends_with(b"\r")) {
+            return Err(malformed(httparse::Error::NewLine));
+        }
         let mut lines = vec![httparse::EMPTY_HEADER; MAX_FIELDS];
         let parsed = httparse::parse_headers(&bytes, &mut lines).map_err(malformed)?;
         let Status::Complete((_, lines)) = parsed else {

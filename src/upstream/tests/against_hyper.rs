@@ -119,6 +119,8 @@ proptest! {
     ) {
         let place = place.index(response.len());
         response.splice(place..place + removed, put.bytes());
+        // hyper takes a list's empty last member for a coding, against RFC 9110 §5.6.1.2.
+        prop_assume!(memchr::memmem::find(&response, b"hunked,").is_none());
         let ours = run(read_by_us("GET", &response, piece));
         assert_eq!(ours, run(read_by_us("GET", &response, usize::MAX)));
         if let Some((status, body, _)) = ours {
