@@ -19,19 +19,17 @@ pub struct Reply {
 
 impl Reply {
     /// The backend's answer as it came.
-    pub fn relay(answer: Answer, to_head: bool, cache: CacheStatus) -> Self {
-        let fields = if to_head {
-            answer.fields
-        } else {
-            answer.fields.without(&["content-length"]).freeze()
-        };
+    pub fn relay(mut answer: Answer, to_head: bool, cache: CacheStatus) -> Self {
+        if !to_head {
+            answer.fields.remove("content-length");
+        }
         let cache = CacheStatus {
             forward_status: Some(answer.status),
             ..cache
         };
         Self {
             status: answer.status,
-            fields,
+            fields: answer.fields,
             body: answer.body,
             age: None,
             cache,

@@ -193,6 +193,18 @@ impl Fields {
         })
     }
 
+    /// Takes out the lines called `name`. Nothing is copied if that is the last line alone.
+    pub fn remove(&mut self, name: &str) {
+        let first = (self.lines()).position(|(it, _)| it.eq_ignore_ascii_case(name.as_bytes()));
+        match (first, Arc::get_mut(&mut self.0)) {
+            (None, _) => {}
+            (Some(at), Some(Frozen { bytes, index })) if at + 1 == index.lines.len() => {
+                bytes.truncate(bytes.len() - index.lines.remove(at).whole as usize);
+            }
+            _ => *self = self.without(&[name]).freeze(),
+        }
+    }
+
     /// Appends the lines to a map, for HTTP/2 and for libraries.
     pub fn append_to(&self, headers: &mut HeaderMap) {
         for (name, value) in self.iter() {
@@ -288,6 +300,11 @@ impl FieldsMut {
         self
     }
 
+    /// Adds a line from httparse, which has checked it.
+    pub fn add_parsed(&mut self, line: &httparse::Header<'_>) {
+        self.push(line.name.as_bytes(), line.value);
+    }
+
     fn push(&mut self, name: &[u8], value: &[u8]) {
         let length = name.len() + value.len() + 4;
         self.index.push(name, length);
@@ -344,6 +361,10 @@ mod tests {
             let lines: Vec<_> = lines.iter().map(|(n, v)| (n.as_str(), v.as_str())).collect();
             let fields = Fields::from_iter(lines.clone());
             let joined = fields.without(&[&gone]).extend(&fields).freeze();
+            for mut less in [Fields::from_iter(lines.clone()), fields.clone()] {
+                less.remove(&gone);
+                assert_eq!(less.without(&[]).extend(&fields).freeze(), joined);
+            }
             let kept = lines.iter().filter(|(name, _)| !name.eq_ignore_ascii_case(&gone));
             let expected: Vec<_> = (kept.chain(&lines))
                 .filter(|(name, _)| name.eq_ignore_ascii_case(&sought))

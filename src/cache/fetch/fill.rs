@@ -18,7 +18,7 @@ use crate::cache::query::Query;
 use crate::cache::reply::{CacheStatus, Forward, Outcome, Reply};
 use crate::semantics::NotStored;
 use crate::store::{Entry, Found, Id};
-use crate::task::{Detached, boxed};
+use crate::task::Detached;
 
 /// A body, or a stretch of one, that may be stored as `entry`.
 pub(super) struct Fill {
@@ -156,8 +156,7 @@ impl Fetcher {
             hidden_by,
             leader,
         };
-        let running = boxed(|| download.run(received.answer.body));
-        Detached::new(|| running.in_current_span()).start();
+        Detached::new(|| download.run(received.answer.body).in_current_span()).start();
         Started {
             entry,
             cursor,

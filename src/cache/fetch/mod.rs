@@ -129,6 +129,8 @@ impl Fetcher {
     /// The request to send on for `query`.
     pub fn outgoing(&self, query: &Query, body: Body) -> Outgoing {
         let mut head = Box::new(query.head.clone());
+        // With room for the fields that are added on the way, so that the map grows only once.
+        let _ = head.headers.try_reserve(3);
         self.via.add_to(&mut head.headers, query.head.version);
         if query.purpose == Purpose::Check {
             let check = HeaderValue::from_static(hints::CHECK);

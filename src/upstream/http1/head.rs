@@ -83,7 +83,14 @@ impl Head {
         ) else {
             return Err(malformed(httparse::Error::Status));
         };
-        let hop = Hop::of(head.headers)?;
+        let (mut hop, mut fields) = (Hop::default(), FieldsMut::with_capacity(bytes.len()));
+        for line in &*head.headers {
+            match line.name.as_bytes() {
+                name if is(name, "content-length") => hop.add_lengths(line),
+                name if is_hop_by_hop(name) => hop.add(name, line.value)?,
+                _ => fields.add_parsed(line),
+            }
+        }
         let is_http10 = head.version == Some(0);
         let has_no_body = answers_head || matches!(status.as_u16(), 100..200 | 204 | 304);
         let length = match has_no_body {
@@ -97,7 +104,7 @@ impl Head {
             Stated::Absent => false,
             _ => hop.is_coded || status == StatusCode::NO_CONTENT,
         };
-        let mut fields = hop.end_to_end(head.headers, bytes.len());
+        hop.complete(&mut fields);
         if let Some(phrase) = head
             .reason
             .filter(|&it| Some(it) != status.canonical_reason())
@@ -122,6 +129,8 @@ impl Head {
 #[derive(Default)]
 struct Hop<'a> {
     stated: Stated,
+    /// How the first Content-Length is spelt.
+    length_name: &'a str,
     /// It has a Transfer-Encoding.
     is_coded: bool,
     /// Its last transfer coding is `chunked`.
@@ -149,24 +158,23 @@ fn is(name: &[u8], lower_case: &str) -> bool {
 }
 
 impl<'a> Hop<'a> {
-    fn of(lines: &[Header<'a>]) -> Result<Self, Kind> {
-        let mut hop = Self::default();
-        for &Header { name, value } in lines {
-            match name.as_bytes() {
-                name if is(name, "content-length") => hop.add_lengths(value),
-                name if is(name, "transfer-encoding") => hop.add_codings(value)?,
-                name if is(name, "connection") => hop.add_options(value),
-                name if is(name, "keep-alive") => {
-                    hop.idle_timeout = hop.idle_timeout.or_else(|| list(value).find_map(timeout));
-                }
-                name if is(name, "upgrade") => hop.upgrade = hop.upgrade.or(Some(value)),
-                _ => {}
+    fn add(&mut self, name: &[u8], value: &'a [u8]) -> Result<(), Kind> {
+        match name {
+            _ if is(name, "transfer-encoding") => self.add_codings(value)?,
+            _ if is(name, "connection") => self.add_options(value),
+            _ if is(name, "keep-alive") => {
+                self.idle_timeout = self.idle_timeout.or_else(|| list(value).find_map(timeout));
             }
+            _ if is(name, "upgrade") => self.upgrade = self.upgrade.or(Some(value)),
+            _ => {}
         }
-        Ok(hop)
+        Ok(())
     }
 
-    fn add_lengths(&mut self, value: &[u8]) {
+    fn add_lengths(&mut self, &Header { name, value }: &Header<'a>) {
+        if self.stated == Stated::Absent {
+            self.length_name = name;
+        }
         for digits in value.split(|&byte| byte == b',') {
             self.stated = match (self.stated, decimal(digits.trim_ascii())) {
                 (Stated::Absent, Some(length)) => Stated::Length(length),
@@ -209,26 +217,16 @@ impl<'a> Hop<'a> {
         }
     }
 
-    /// Leaves at most one Content-Length, which no transfer coding contradicts.
-    fn end_to_end(&self, lines: &[Header<'_>], bytes: usize) -> FieldsMut {
-        let mut fields = FieldsMut::with_capacity(bytes);
-        let mut length = match self.stated {
-            Stated::Length(length) if !self.is_coded => Some(length),
-            _ => None,
-        };
-        for line in lines {
-            let name = line.name.as_bytes();
-            if is(name, "content-length") {
-                if let Some(length) = length.take() {
-                    fields.add(name, itoa::Buffer::new().format(length));
-                }
-            } else if !is_hop_by_hop(name)
-                && !self.named.iter().any(|it| name.eq_ignore_ascii_case(it))
-            {
-                fields.add(name, line.value);
-            }
+    /// Takes out the fields that Connection names, and adds one Content-Length unless a transfer
+    /// coding contradicts it. That comes last, where it is cheapest to remove.
+    fn complete(&self, fields: &mut FieldsMut) {
+        if !self.named.is_empty() {
+            let is_named = |name: &[u8]| self.named.iter().any(|it| name.eq_ignore_ascii_case(it));
+            *fields = fields.freeze().filter(|name| !is_named(name));
         }
-        fields
+        if let (Stated::Length(length), false) = (self.stated, self.is_coded) {
+            fields.add(self.length_name, itoa::Buffer::new().format(length));
+        }
     }
 }
 

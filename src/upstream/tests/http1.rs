@@ -36,8 +36,8 @@ async fn fields_keep_their_case_and_chunking_beats_a_length() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn fields_keep_their_order_however_their_lines_are_laid_out() {
-    let expected = "A: 1\r\nb: 2 3\r\ncontent-LENGTH: 2\r\na: \r\n";
+async fn fields_but_the_length_keep_their_order_however_their_lines_are_laid_out() {
+    let expected = "A: 1\r\nb: 2 3\r\na: \r\ncontent-LENGTH: 2\r\n";
     for lines in [
         "A: 1\r\nb: 2 3\r\ncontent-LENGTH: 2\r\na:\r\n",
         "A :1\nb:\t2 3 \ncontent-LENGTH: 2, 2\nX: 1\nConnection: x\na: \n",
@@ -189,6 +189,10 @@ async fn bad_responses_are_errors_that_name_the_fault() {
         (&(coded("chunked") + "\r\n\r\n"), "http_response_incomplete"),
         (
             &(coded("chunked") + &"0".repeat(20_000) + "\r\n\r\n"),
+            "http_response_incomplete",
+        ),
+        (
+            &(coded("chunked") + "0\r\nT: 1\n\n"),
             "http_response_incomplete",
         ),
         (&OK.replace(": 2", ": +2"), "http_protocol_error"),
