@@ -44,6 +44,11 @@ impl Framing {
         self.speller.spellings.clone()
     }
 
+    /// Whether the last request is known to have come whole.
+    pub fn is_between_requests(&self) -> bool {
+        self.next == Next::RequestLine
+    }
+
     /// The connection no longer speaks HTTP.
     pub fn stop(&mut self) {
         self.next = Next::Unknown;

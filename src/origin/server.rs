@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::IpAddr;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{copy, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -93,7 +94,7 @@ async fn serve_connection(
         };
         answering.instrument(span)
     });
-    let connection = http1::Builder::new()
+    let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(IDLE_TIMEOUT)
         .max_buf_size(MAX_HEAD_BYTES)
@@ -101,15 +102,27 @@ async fn serve_connection(
         .title_case_headers(true)
         .serve_connection(TokioIo::new(stream), service)
         .with_upgrades();
-    let mut connection = pin!(connection);
-    if stop
-        .run_until_cancelled(connection.as_mut())
-        .await
-        .is_none()
-    {
-        connection.as_mut().graceful_shutdown();
-        // An error here only means that the client left first.
-        let _ = connection.await;
+    match stop.run_until_cancelled(&mut connection).await {
+        None => {
+            Pin::new(&mut connection).graceful_shutdown();
+            // An error here only means that the client left first.
+            let _ = connection.await;
+        }
+        Some(Ok(())) => {
+            if let Some(parts) = connection.into_parts() {
+                stop.run_until_cancelled(linger(parts.io.into_inner()))
+                    .await;
+            }
+        }
+        Some(Err(_)) => {}
+    }
+}
+
+/// Discards the rest of an upload that has been refused. Closing the socket under it would reset the
+/// connection, and the client might never see the refusal (RFC 9112 §9.6).
+async fn linger(Observed(mut stream, observer): Observed<TcpStream, SpellingObserver>) {
+    if !observer.is_between_requests() {
+        let _ = timeout(IDLE_TIMEOUT, copy(&mut stream, &mut sink())).await;
     }
 }
 

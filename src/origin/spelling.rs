@@ -17,6 +17,10 @@ impl SpellingObserver {
             unfinished,
         }
     }
+
+    pub fn is_between_requests(&self) -> bool {
+        self.framing.is_between_requests()
+    }
 }
 
 impl Observer for SpellingObserver {

@@ -44,7 +44,7 @@ impl Proxy {
             Err(problem) => {
                 // A client that is asked for the password sends it on the same connection.
                 if problem.asks_for_password() && !head.headers.contains_key(header::EXPECT) {
-                    Box::pin(self.discard(body)).await;
+                    Box::pin(upload::discard(body, self.options.header_timeout)).await;
                 }
                 return Answered::of_head(problem.into(), &head);
             }
@@ -207,7 +207,7 @@ impl Proxy {
             return Err(Problem::not_cached());
         }
         let (body, why) = if why == NotStored::Method && self.cache.needs_body(query) {
-            match upload::buffer(body, MAX_READ_BYTES, READ_WITHIN).await? {
+            match upload::buffer(&query.head, body, MAX_READ_BYTES, READ_WITHIN).await? {
                 Body::Whole(bytes) => match self.cache.as_read(query, &bytes) {
                     Some(read) => return Box::pin(self.read(&read, bytes)).await,
                     None => (Body::Whole(bytes), why),
@@ -265,7 +265,7 @@ impl Proxy {
         let Lookup::Usable(stored) = self.cache.lookup(query).await else {
             return self.pass(query, body, NotStored::RequestBody).await;
         };
-        self.discard(body).await;
+        upload::discard(body, self.options.header_timeout).await;
         Ok(self.hit(query, stored))
     }
 

@@ -5,19 +5,22 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use http::header;
 use http::request::Parts;
+use http::{Version, header};
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 
-use super::Proxy;
 use super::problem::Problem;
 use crate::message::Body;
+use crate::task::Detached;
 
 /// A body up to this size that comes within this time is buffered, so that it can be sent twice.
 const MAX_BUFFERED_UPLOAD: u64 = 64 << 10;
 const BUFFER_WITHIN: Duration = Duration::from_millis(100);
+/// How long an HTTP/2 upload that is no longer wanted may go on before its stream is reset. curl 7.88
+/// loses a response, such as a 401 or 413, if the reset comes right behind it.
+const RESET_AFTER: Duration = Duration::from_secs(1);
 
 /// The body to send to the backend. It streams, except that the small body of an idempotent request
 /// is buffered, so that the request can be retried if a pooled connection turns out to be dead.
@@ -27,20 +30,21 @@ pub(super) async fn onward(head: &Parts, rest: Incoming) -> Result<Body, Problem
         .exact()
         .is_some_and(|length| (1..=MAX_BUFFERED_UPLOAD).contains(&length));
     if !(is_small && head.method.is_idempotent()) || head.headers.contains_key(header::EXPECT) {
-        return Ok(Body::stream(rest));
+        return Ok(streamed(head, Bytes::new(), rest));
     }
-    buffer(rest, MAX_BUFFERED_UPLOAD as usize, BUFFER_WITHIN).await
+    buffer(head, rest, MAX_BUFFERED_UPLOAD as usize, BUFFER_WITHIN).await
 }
 
 /// The body as [`Body::Whole`] if it has at most `most` bytes and comes `within` that time, and
 /// otherwise as a stream.
 pub(super) async fn buffer(
+    head: &Parts,
     mut rest: Incoming,
     most: usize,
     within: Duration,
 ) -> Result<Body, Problem> {
     if rest.size_hint().lower() > most as u64 {
-        return Ok(Body::stream(rest));
+        return Ok(streamed(head, Bytes::new(), rest));
     }
     let mut start = BytesMut::new();
     let buffering = async {
@@ -57,20 +61,28 @@ pub(super) async fn buffer(
         Ok(Err(_)) => Err(Problem::bad_request(
             "The request's body ended before its Content-Length.",
         )),
-        Ok(Ok(false)) | Err(_) => Ok(Body::stream(PartlyRead {
-            start: start.freeze(),
-            rest,
-        })),
+        Ok(Ok(false)) | Err(_) => Ok(streamed(head, start.freeze(), rest)),
     }
 }
 
-/// A body whose start has been read.
-struct PartlyRead {
-    start: Bytes,
-    rest: Incoming,
+fn streamed(head: &Parts, start: Bytes, rest: Incoming) -> Body {
+    Body::stream(Streamed {
+        start,
+        rest: Some(rest),
+        is_http2: head.version == Version::HTTP_2,
+    })
 }
 
-impl http_body::Body for PartlyRead {
+/// A body that goes on as it comes.
+struct Streamed {
+    /// What has been read already.
+    start: Bytes,
+    /// `None` only once this is dropped.
+    rest: Option<Incoming>,
+    is_http2: bool,
+}
+
+impl http_body::Body for Streamed {
     type Data = Bytes;
     type Error = hyper::Error;
 
@@ -78,24 +90,36 @@ impl http_body::Body for PartlyRead {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        match std::mem::take(&mut self.start) {
-            start if start.is_empty() => Pin::new(&mut self.rest).poll_frame(cx),
-            start => Poll::Ready(Some(Ok(Frame::data(start)))),
+        match (std::mem::take(&mut self.start), &mut self.rest) {
+            (start, Some(rest)) if start.is_empty() => Pin::new(rest).poll_frame(cx),
+            (start, _) => Poll::Ready(Some(Ok(Frame::data(start)))),
         }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.start.is_empty() && self.rest.as_ref().is_none_or(Incoming::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
         let with_start = |rest| SizeHint::with_exact(self.start.len() as u64 + rest);
-        (self.rest.size_hint().exact()).map_or_else(SizeHint::default, with_start)
+        let rest = self.rest.as_ref().and_then(|it| it.size_hint().exact());
+        rest.map_or_else(SizeHint::default, with_start)
     }
 }
 
-impl Proxy {
-    /// Reads and drops a request's body, so that its connection can be used again. A long or slow
-    /// body is left unread, and hyper then closes the connection after the response.
-    pub(super) async fn discard(&self, body: Incoming) {
-        let mut body = Limited::new(body, 16 << 20);
-        let reading = async { while let Some(Ok(_)) = body.frame().await {} };
-        let _ = tokio::time::timeout(self.options.header_timeout, reading).await;
+impl Drop for Streamed {
+    fn drop(&mut self) {
+        if let Some(rest) = (self.rest.take()).filter(|it| self.is_http2 && !it.is_end_stream()) {
+            // Dropping it makes it a task.
+            drop(Detached::new(|| discard(rest, RESET_AFTER)));
+        }
     }
+}
+
+/// Reads and drops a request's body, so that its connection can be used again. A long or slow
+/// body is left unread, and hyper then ends the connection or the stream after the response.
+pub(super) async fn discard(body: Incoming, within: Duration) {
+    let mut body = Limited::new(body, 16 << 20);
+    let reading = async { while let Some(Ok(_)) = body.frame().await {} };
+    let _ = tokio::time::timeout(within, reading).await;
 }

@@ -174,6 +174,15 @@ fn each_write_raises_the_version_by_one() {
 }
 
 #[test]
+fn a_refusal_reaches_a_client_that_reads_only_after_sending_all() {
+    let site = Site::new(&[]);
+    let origin = site.serve(&["--writable", "--max-upload", "1KiB"]);
+    // More than the sockets' buffers hold.
+    let upload = "x".repeat(48 << 20);
+    assert_eq!(origin.ask("PUT /a", &[], &upload).status(), 413);
+}
+
+#[test]
 fn an_upload_that_fails_leaves_the_old_file_and_nothing_else() {
     let site = Site::new(&[("a", "old")]);
     let origin = site.serve(&["--writable", "--max-upload", "1KiB"]);

@@ -225,8 +225,7 @@ pub fn begin(address: &str, line: &str, fields: &[&str], length: usize) -> TcpSt
 pub fn finish(stream: TcpStream) -> Message {
     let mut reader = BufReader::new(stream);
     let mut response = Message::read_head(&mut reader);
-    // A server that refuses a request before reading all of it resets the connection afterwards.
-    reader.read_to_string(&mut response.body).ok();
+    reader.read_to_string(&mut response.body).unwrap();
     response
 }
 

@@ -68,6 +68,11 @@ impl TargetEscaper {
         !self.held.is_empty()
     }
 
+    /// Whether the client may be in the middle of sending a request.
+    pub fn expects_more(&self) -> bool {
+        self.is_holding() || !self.framing.is_between_requests()
+    }
+
     /// Fails if the client has closed its side. A byte that this reads is kept for hyper.
     pub fn check_open(
         &mut self,

@@ -2,6 +2,7 @@
 //! hyper's output, and reports the connection's phase and pace to its `ConnState`.
 
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -47,6 +48,8 @@ pub(super) struct HeadSplicer<T: Transport> {
     finishing: Option<Ending>,
     /// After a CONNECT or a 101, bytes pass untouched.
     switched: bool,
+    /// Our side has been closed.
+    is_shut: bool,
 }
 
 impl<T: Transport> HeadSplicer<T> {
@@ -58,6 +61,7 @@ impl<T: Transport> HeadSplicer<T> {
             unsent: Vec::new(),
             finishing: None,
             switched: false,
+            is_shut: false,
         }
     }
 
@@ -100,6 +104,21 @@ impl<T: Transport> HeadSplicer<T> {
             self.unsent.drain(..ours);
             if written > ours || written == 0 {
                 return Poll::Ready(Ok(written - ours));
+            }
+        }
+    }
+
+    /// Discards what the client sends until it closes, or the connection is cut for being idle.
+    /// Many clients read nothing until they have sent all of an upload. If the socket closed under
+    /// them they would see a reset, and never the 401 or 413 that refused it (RFC 9112 §9.6).
+    fn poll_linger(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.heads.connection().set_phase(Phase::Idle);
+        let mut space = [MaybeUninit::uninit(); 16 << 10];
+        loop {
+            let mut buffer = ReadBuf::uninit(&mut space);
+            let read = ready!(Pin::new(&mut self.io).poll_read(cx, &mut buffer));
+            if read.is_err() || buffer.filled().is_empty() {
+                return Poll::Ready(());
             }
         }
     }
@@ -201,8 +220,15 @@ impl<T: Transport> AsyncWrite for HeadSplicer<T> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_write_unsent(cx))?;
-        Pin::new(&mut self.io).poll_shutdown(cx)
+        if !self.is_shut {
+            ready!(self.poll_write_unsent(cx))?;
+            ready!(Pin::new(&mut self.io).poll_shutdown(cx))?;
+            self.is_shut = true;
+        }
+        if !self.switched && self.escaper.expects_more() {
+            ready!(self.poll_linger(cx));
+        }
+        Poll::Ready(Ok(()))
     }
 }
 

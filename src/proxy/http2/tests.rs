@@ -8,17 +8,23 @@ use tokio::time::sleep;
 use super::*;
 use crate::message::Body;
 use crate::proxy::problem::Problem;
+use crate::proxy::upload;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const LENGTH: usize = 300 << 10;
 
-/// A client of a server that answers a GET with [`LENGTH`] bytes, reads the upload of a PUT, and
-/// never reads that of a POST.
+/// A client of a server that answers a GET with [`LENGTH`] bytes, reads the upload of a PUT,
+/// never reads that of a POST, and refuses that of a PATCH.
 async fn client(connection_window: u32) -> SendRequest<Bytes> {
     let (near, far) = tokio::io::duplex(4096);
     let answer = |request: Request<Incoming>| async move {
         match request.method().as_str() {
             "POST" => std::future::pending().await,
+            "PATCH" => {
+                let (head, body) = request.into_parts();
+                drop(upload::onward(&head, body).await);
+                return Reply::from(Problem::not_cached());
+            }
             _ => drop(request.into_body().collect().await),
         }
         let mut reply = Reply::from(Problem::not_cached());
@@ -87,4 +93,17 @@ async fn an_upload_that_its_backend_does_not_read_blocks_no_other() {
     sleep(TIMEOUT).await;
     let answered = tokio::time::timeout(TIMEOUT, upload("PUT")).await;
     assert!(answered.unwrap().is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_upload_is_reset_only_a_while_after_its_answer() {
+    let request = Request::patch("https://a/").body(()).unwrap();
+    let (response, mut upload) = client(1 << 20).await.send_request(request, false).unwrap();
+    assert_eq!(response.await.unwrap().status(), 504);
+    let answered = tokio::time::Instant::now();
+    let reason = poll_fn(|cx| upload.poll_reset(cx)).await.unwrap();
+    assert_eq!(
+        (reason, answered.elapsed().as_secs()),
+        (h2::Reason::NO_ERROR, 1)
+    );
 }

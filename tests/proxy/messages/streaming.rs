@@ -123,6 +123,33 @@ fn a_refusal_reaches_a_client_that_has_not_sent_its_upload() {
 }
 
 #[test]
+fn a_refusal_reaches_a_client_that_reads_only_after_sending_all() {
+    let (proxy, (listener, url)) = (Proxy::start(&[]), listen());
+    // More than the sockets' buffers hold.
+    let upload = vec![0; 48 << 20];
+    let too_long = format!("X: {}", "x".repeat(100_000));
+    let status_of = |fields: &[&str]| {
+        let response = proxy
+            .connect()
+            .send("PUT", &url, fields, &upload)
+            .response();
+        response.status()
+    };
+    std::thread::scope(|threads| {
+        let uploading = threads.spawn(|| status_of(&[]));
+        let mut backend = accept(&listener);
+        backend.head();
+        backend.write("HTTP/1.1 401 Unauthorized\r\nContent-Length: 0\r\n\r\n");
+        assert_eq!(uploading.join().unwrap(), 401);
+    });
+    assert_eq!(status_of(&["Cache-Control: only-if-cached"]), 504);
+    assert_eq!(status_of(&[&too_long]), 431);
+    eventually("the connections have closed", || {
+        proxy.metric("pannier_client_connections ") == 0.0
+    });
+}
+
+#[test]
 fn trailers_pass_both_ways() {
     let rest = "Transfer-Encoding: chunked\r\nTrailer: grpc-status\r\n\r\n1\r\n.\r\n0\r\ngrpc-status: 7\r\n\r\n";
     let backend = Backend::start(move |_| raw(format!("HTTP/1.1 200 OK\r\n{rest}")));
