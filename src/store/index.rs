@@ -13,7 +13,8 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom, Write};
 use std::panic::{self, AssertUnwindSafe};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
@@ -34,6 +35,8 @@ const USUAL_ROW: usize = 96;
 /// access for each node. So a scan alone would leave the rows of a million entries in memory. Each key
 /// is also looked up this many times.
 const TOUCHES: usize = 2;
+/// The longest wait for sled's lock.
+const LOCK_WAIT: Duration = Duration::from_secs(5);
 
 /// Each row with its slot's number in the page.
 type Page<'a> = Vec<(u8, &'a [u8])>;
@@ -60,6 +63,26 @@ fn unreadable() -> io::Error {
 /// Writing a row or a page to a vector cannot fail; if it did, the next start would rebuild the index.
 fn encode(value: &impl Serialize, likely_length: usize) -> Vec<u8> {
     postcard::to_extend(value, Vec::with_capacity(likely_length)).unwrap_or_default()
+}
+
+/// sled's threads hold its lock for a moment after a database is dropped. Without a wait, a store that
+/// is reopened in the same process would take its index for damaged.
+fn open_sled(path: &Path) -> sled::Result<sled::Db> {
+    let config = sled::Config::new()
+        .path(path)
+        .cache_capacity(256 << 10)
+        .segment_size(128 << 10)
+        .flush_every_ms(None);
+    let until = Instant::now() + LOCK_WAIT;
+    loop {
+        match config.open() {
+            // Only its text tells this error from others.
+            Err(error) if error.to_string().contains("acquire lock") && Instant::now() < until => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            opened => return opened,
+        }
+    }
 }
 
 impl Open {
@@ -189,12 +212,7 @@ impl Index {
         // Not opened to append: on Windows such a file cannot be truncated.
         let mut journal = platform::private_file().open(self.journal_path())?;
         journal.seek(SeekFrom::End(0))?;
-        let db = sled::Config::new()
-            .path(&self.path)
-            .cache_capacity(256 << 10)
-            .segment_size(128 << 10)
-            .flush_every_ms(None)
-            .open()?;
+        let db = open_sled(&self.path)?;
         let flushes = db.get(FLUSHES)?;
         let flushes = flushes.and_then(|stored| stored.first_chunk().copied());
         Ok(self.open.insert(Open {
@@ -275,6 +293,21 @@ impl Index {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_index_that_is_still_locked_is_waited_for() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, mut rows) = (folder.path().join("index"), Vec::new());
+        let mut first = Index::open(path.clone(), &mut rows, |at, _| at);
+        first.insert(Place::new(0, 7), &Row::default());
+        first.flush();
+        std::thread::spawn(|| {
+            std::thread::sleep(Duration::from_millis(100));
+            drop(first);
+        });
+        Index::open(path, &mut rows, |at, _| at);
+        assert_eq!(rows, [Place::new(0, 7)]);
+    }
 
     #[test]
     fn each_slot_keeps_its_own_row_through_flushes_and_restarts() {
