@@ -114,7 +114,9 @@ class Rig:
     async def discard(self) -> None:
         """Ends the process, unless it has ended by itself."""
         if self.process and self.process.returncode is None:
-            await self.end(signal.SIGKILL)
+            # asyncio reaps a process on another thread, a moment before it sets the code.
+            with contextlib.suppress(ProcessLookupError):
+                await self.end(signal.SIGKILL)
         self.process = None
 
     @property
