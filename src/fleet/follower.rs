@@ -215,10 +215,15 @@ impl<A: FnMut(Vec<Notice>) -> F, F: Future<Output = ()>> Follower<A> {
             position: self.position,
             unsent: unsent.map(|(notices, _)| notices).unwrap_or_default(),
         };
-        self.metrics.unsent.set(state.unsent.len() as i64);
-        if state == self.saved {
-            return;
+        let count = state.unsent.len();
+        if state != self.saved {
+            self.write(state).await;
         }
+        // Only now, so that a purge that the metric shows would outlast a kill.
+        self.metrics.unsent.set(count as i64);
+    }
+
+    async fn write(&mut self, state: Saved) {
         let path = self.state_file.clone();
         let write = tokio::task::spawn_blocking(move || store(&path, &state).map(|()| state));
         match write.await.unwrap_or_else(|error| Err(error.into())) {
