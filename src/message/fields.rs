@@ -195,6 +195,9 @@ impl Fields {
 
     /// Takes out the lines called `name`. Nothing is copied if that is the last line alone.
     pub fn remove(&mut self, name: &str) {
+        if !self.may_have(name) {
+            return;
+        }
         let first = (self.lines()).position(|(it, _)| it.eq_ignore_ascii_case(name.as_bytes()));
         match (first, Arc::get_mut(&mut self.0)) {
             (None, _) => {}

@@ -28,7 +28,7 @@ pub(in crate::proxy) fn respond(
         let announced = announced.filter_map(|names| HeaderValue::from_bytes(names).ok());
         head.headers
             .extend(announced.map(|names| (header::TRAILER, names)));
-        reply.fields = reply.fields.without(&["trailer"]).freeze();
+        reply.fields.remove("trailer");
     }
     let ending = match reply.status {
         StatusCode::SWITCHING_PROTOCOLS => Ending::Switch,

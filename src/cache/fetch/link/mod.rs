@@ -95,9 +95,7 @@ impl LinkClient {
             offer.add_to(&mut outgoing.head.headers);
             let mut answer = self.upstream.send(outgoing).await?;
             let announcement = Announcement::of(&answer.fields);
-            if answer.fields.has(link::NAME) {
-                answer.fields = answer.fields.without(&[link::NAME]).freeze();
-            }
+            answer.fields.remove(link::NAME);
             if answer.status != StatusCode::IM_USED {
                 self.note(query, &answer, announcement, asked_about);
                 return Ok(resume::if_cut(answer, || self.repeat(make)));
